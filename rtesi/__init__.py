@@ -1,0 +1,23 @@
+"""Real-time EEG source imaging.
+
+The public Python interface is the names below and `rtesi.client`. All other modules are internal.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from rtesi.errors import RtesiError
+
+if TYPE_CHECKING:
+    from rtesi.inverse.localizer import Estimate, Localizer
+
+__all__ = ["Estimate", "Localizer", "RtesiError"]
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    # SciPy takes over a second to import, which `rtesi --help` and a client should not pay.
+    if name in ("Estimate", "Localizer"):
+        from rtesi.inverse import localizer
+
+        return getattr(localizer, name)
+    raise AttributeError(f"module 'rtesi' has no attribute {name!r}")

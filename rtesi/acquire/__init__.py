@@ -1,0 +1,1 @@
+"""Getting EEG in: LSL streams and recordings."""

@@ -1,0 +1,1 @@
+"""Causal signal processing that gives the same result however a stream is cut into chunks."""

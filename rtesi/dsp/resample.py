@@ -1,0 +1,67 @@
+"""Causal resampling through one analog filter, so that every input rate has the same response."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from rtesi.arrays import Floats, Samples
+
+_TICKS_PER_SECOND = 64_000  # output times are rounded to a grid at least this fine
+
+
+class Resampler:
+    """Convolves with an impulse response, and reads the result at the output rate.
+
+    Output k lies at (k + 1) / output_sfreq - 1 / sfreq seconds, so that at whole ratios a hop
+    ends with an output that uses its newest sample.
+    """
+
+    def __init__(
+        self,
+        response: Callable[[Floats], Floats],
+        duration: float,
+        sfreq: float,
+        output_sfreq: float,
+        n_channels: int,
+    ) -> None:
+        ratio = Fraction(sfreq) / Fraction(output_sfreq)  # exact, so that time never drifts
+        self._step, self._scale = ratio.as_integer_ratio()
+        self._n_taps = math.ceil(duration * sfreq)
+        n_phases = math.ceil(_TICKS_PER_SECOND / sfreq)
+        ages = np.arange(self._n_taps)[::-1] + np.arange(n_phases)[:, None] / n_phases
+        taps = response(ages / sfreq)
+        # Equal gain in all phases keeps an electrode's offset from turning into a tone.
+        self._taps = taps / taps.sum(axis=1, keepdims=True)
+        self._history = np.zeros((4 * self._n_taps, n_channels))
+        self.reset()
+
+    def process(self, chunk: Samples) -> Samples:
+        outputs: list[Floats] = []
+        for start in range(0, chunk.shape[1], self._n_taps):
+            self._append(chunk[:, start : start + self._n_taps].T)
+            while self._next < self._n_seen * self._scale:
+                outputs.append(self._read(*divmod(self._next, self._scale)))
+                self._next += self._step
+        return np.array(outputs).reshape(-1, len(chunk)).T
+
+    def reset(self) -> None:
+        self._history[: self._n_taps] = 0
+        self._end = self._n_taps
+        self._n_seen = 0
+        self._next = self._step - self._scale  # in input samples, times _scale
+
+    def _append(self, rows: Floats) -> None:
+        if self._end + len(rows) > len(self._history):
+            self._history[: self._n_taps] = self._history[self._end - self._n_taps : self._end]
+            self._end = self._n_taps
+        self._history[self._end : self._end + len(rows)] = rows
+        self._end += len(rows)
+        self._n_seen += len(rows)
+
+    def _read(self, sample: int, remainder: int) -> Floats:
+        stop = self._end - (self._n_seen - 1 - sample)
+        taps = self._taps[remainder * len(self._taps) // self._scale]
+        output: Floats = taps @ self._history[stop - self._n_taps : stop]
+        return output

@@ -1,0 +1,1 @@
+"""Anatomy, electrodes and lead fields."""

@@ -1,0 +1,57 @@
+"""From channel names to places on the template's scalp."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from rtesi.arrays import Floats
+from rtesi.errors import RtesiError, listing
+from rtesi.head.sites import Positions, canonical, standard_sites
+
+if TYPE_CHECKING:
+    from mne.channels import DigMontage
+
+Montage: TypeAlias = "str | os.PathLike[str] | DigMontage | None"
+
+MIN_CHANNELS = 8
+
+
+def known_positions(montage: Montage) -> Positions:
+    if montage is None:
+        return standard_sites()
+    from rtesi.head.montages import montage_positions  # MNE is slow to import
+
+    return montage_positions(montage)
+
+
+def unknown_names(names: Sequence[str], montage: Montage) -> str:
+    if montage is None:
+        return (
+            f"Unknown channel names: {listing(names)}. They are not 10-05 sites such as Fp1 or Cz. "
+            "Give the cap's name or a position file with --montage (montage= in Python)"
+        )
+    return (
+        f"Unknown channel names: {listing(names)}. The montage has no position for them. "
+        "Choose the montage that fits this cap"
+    )
+
+
+def locate(ch_names: Sequence[str], montage: Montage = None) -> Floats:
+    """(channels, 3), in fsaverage MRI coordinates."""
+    known = known_positions(montage)
+    keys = [canonical(name) for name in ch_names]
+    if unknown := [name for name, key in zip(ch_names, keys, strict=True) if key not in known]:
+        raise RtesiError(f"{unknown_names(unknown, montage)}, or leave those channels out.")
+    if twice := [name for name, key in zip(ch_names, keys, strict=True) if keys.count(key) > 1]:
+        raise RtesiError(
+            f"Several channels name the same electrode: {listing(twice)}. "
+            "Give each channel its own name (--channels on the command line)."
+        )
+    if len(keys) < MIN_CHANNELS:
+        raise RtesiError(
+            f"Too few channels: source imaging needs at least {MIN_CHANNELS} EEG channels, and "
+            f"got {len(keys)}. Use a cap with more electrodes, spread over the whole head."
+        )
+    return np.array([known[key] for key in keys])

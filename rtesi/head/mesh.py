@@ -1,0 +1,45 @@
+"""Geometry of points and triangle meshes."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from rtesi.arrays import Floats, Ints
+
+
+def unit(vectors: Floats) -> Floats:
+    directions: Floats = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return directions
+
+
+def fit_sphere(points: Floats) -> tuple[Floats, float]:
+    """The centre and radius of the sphere that passes closest to the points."""
+    design = np.column_stack([2 * points, np.ones(len(points))])
+    centre = np.linalg.lstsq(design, (points**2).sum(axis=1))[0][:3]
+    return centre, float(np.linalg.norm(points - centre, axis=1).mean())
+
+
+def vertex_areas(vertices: Floats, triangles: Ints) -> Floats:
+    a, b, c = vertices[triangles.T]
+    thirds = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 6
+    return np.bincount(triangles.ravel(), np.repeat(thirds, 3), len(vertices)).astype(float)
+
+
+def edge_graph(vertices: Floats, triangles: Ints) -> csr_array:
+    """Edge lengths of a closed mesh, in which every edge is met once in each direction."""
+    start, end = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
+    lengths = np.linalg.norm(vertices[start] - vertices[end], axis=1).astype(float)
+    return csr_array((lengths, (start, end)), shape=(len(vertices), len(vertices)))
+
+
+def cast_rays(vertices: Floats, triangles: Ints, directions: Floats) -> csr_array:
+    """Where rays from the origin first meet a mesh around it, as weights (rays, vertices)."""
+    a, b, c = vertices[triangles.T]
+    faces = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)])
+    volumes = (a * faces[0]).sum(axis=1)
+    # A ray is a mix of a triangle's corners, with no negative part only if it passes through.
+    mix = directions @ (faces / volumes[:, None]).transpose(0, 2, 1)
+    nearness = np.where(mix.min(axis=0) > -1e-6, mix.sum(axis=0), 0)
+    rays, hit = np.arange(len(directions)), nearness.argmax(axis=1)
+    weights = (mix[:, rays, hit] / nearness[rays, hit]).T
+    places = (np.repeat(rays, 3), triangles[hit].ravel())
+    return csr_array((weights.ravel(), places), shape=(len(rays), len(vertices)))

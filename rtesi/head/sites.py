@@ -1,0 +1,31 @@
+"""The standard electrode sites, and the many ways in which their names are written."""
+
+import re
+
+from rtesi.arrays import Floats
+from rtesi.head.template import template_array
+
+Positions = dict[str, Floats]
+"""Electrode positions by canonical name."""
+
+_DECORATION = re.compile(r"^EEG[ _:-]*(?=.)|[ _-]+(REF|LE|AR|AVG|CAR)$")
+_OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+
+CAP_19 = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()
+CAP_32 = CAP_19 + "AF3 AF4 FC5 FC1 FC2 FC6 CP5 CP1 CP2 CP6 PO3 PO4 Oz".split()
+CAP_64 = CAP_32 + (
+    "Fpz AF7 AFz AF8 F5 F1 F2 F6 FT7 FC3 FCz FC4 FT8 C5 C1 C2 C6 TP7 CP3 CPz CP4 TP8 "
+    "P9 P5 P1 P2 P6 P10 PO7 POz PO8 Iz"
+).split()
+
+
+def canonical(label: str) -> str:
+    """The name by which a label is matched: "EEG t3-Ref" and "T7.." are both "T7"."""
+    name = _DECORATION.sub("", label.upper().strip(". \t"))
+    return _OLD_NAMES.get(name, name)
+
+
+def standard_sites() -> Positions:
+    """The 10-05 system, ears and mastoids on the template's scalp."""
+    sites = zip(template_array("site_names"), template_array("site_positions"), strict=True)
+    return {canonical(str(name)): position for name, position in sites}

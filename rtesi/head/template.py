@@ -1,0 +1,81 @@
+"""The template head: fsaverage's cortex and a three-layer BEM. See docs/head.md."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtesi.arrays import Floats, Ints
+from rtesi.head.mesh import cast_rays
+
+TEMPLATE_FILE = Path(__file__).parents[1] / "data" / "template.npz"
+
+
+@cache
+def template_array(name: str) -> NDArray[Any]:
+    """One array of the template. Each is read on first use, so the daemon skips the large ones."""
+    with np.load(TEMPLATE_FILE) as arrays:
+        array: NDArray[Any] = arrays[name]
+    if array.dtype.kind in "fiu":
+        array = array.astype(float if array.dtype.kind == "f" else np.int32)
+    array.flags.writeable = False
+    return array
+
+
+def source_positions() -> Floats:
+    return template_array("source_positions")
+
+
+def region_names() -> list[str]:
+    return [str(name) for name in template_array("region_names")]
+
+
+def source_regions() -> Ints:
+    """Each source's index into `region_names`, or -1 on the medial wall."""
+    return template_array("source_regions")
+
+
+def region_weights() -> Floats:
+    """(regions, sources): a mean in which opposite walls of a fold do not cancel."""
+    normals, regions = template_array("source_normals"), source_regions()
+    weights = np.zeros((len(region_names()), len(regions)))
+    for region, row in enumerate(weights):
+        members = regions == region
+        axis = np.linalg.svd(normals[members], full_matrices=False)[2][0]
+        alignment = normals[members] @ axis
+        row[members] = np.sign(alignment) * np.sign(alignment.sum()) / members.sum()
+    return weights
+
+
+@cache
+def patch_weights(width: float) -> Floats:
+    """(sources, sources): each column spreads 1 A m in a Gaussian along the cortex."""
+    distances = template_array("source_distances_mm") / 1000
+    weights: Floats = np.exp(-0.5 * (distances / width) ** 2)
+    weights[distances == distances.max()] = 0  # stored distances are cut off there
+    return weights / weights.sum(axis=0)
+
+
+def _scalp_hits(origin: Floats, directions: Floats) -> Any:
+    scalp = template_array("scalp_vertices")
+    return cast_rays(scalp - origin, template_array("scalp_triangles"), directions)
+
+
+def scalp_points(origin: Floats, directions: Floats) -> Floats:
+    """Where rays from a point inside the head meet the scalp."""
+    points: Floats = _scalp_hits(origin, directions) @ template_array("scalp_vertices")
+    return points
+
+
+def electrode_modes(electrodes: Floats) -> Floats:
+    """(electrodes, modes): how each electrode sees the scalp patterns that span all lead fields."""
+    centre = template_array("scalp_centre")
+    modes: Floats = _scalp_hits(centre, electrodes - centre) @ template_array("scalp_modes")
+    return modes
+
+
+def lead_field(electrodes: Floats) -> Floats:
+    """(electrodes, sources), in volts for each ampere-metre."""
+    return electrode_modes(electrodes) @ template_array("source_modes")

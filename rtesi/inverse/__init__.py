@@ -1,0 +1,1 @@
+"""From preprocessed EEG to cortical currents."""

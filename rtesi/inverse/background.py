@@ -1,0 +1,50 @@
+"""The covariance of background activity, measured from a baseline or taken from the template."""
+
+import numpy as np
+
+from rtesi.arrays import Floats, Samples
+from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME, Preprocessor
+from rtesi.errors import RtesiError
+
+MIN_BASELINE = 5.0
+
+_SHRINKAGE = 0.003
+_TEMPLATE_SENSOR_NOISE = 0.05  # of the cortical background's variance
+
+
+def template_background(lead_field: Floats) -> Floats:
+    """Independent activity at every source, plus sensor noise."""
+    referenced = lead_field - lead_field.mean(axis=0)
+    return _with_sensor_noise(referenced @ referenced.T, _TEMPLATE_SENSOR_NOISE)
+
+
+def sample_background(filtered: Samples) -> Floats:
+    """The covariance of preprocessed EEG, shrunk the more the fewer samples each channel has."""
+    n_channels, n_times = filtered.shape
+    referenced = filtered - filtered.mean(axis=0)
+    shrinkage = _SHRINKAGE + (n_channels / n_times) ** 2
+    return _with_sensor_noise(referenced @ referenced.T / n_times, shrinkage)
+
+
+def measure_background(baseline: Samples, sfreq: float) -> Floats:
+    """The covariance of a raw baseline, after the same preprocessing as the stream."""
+    preprocessor = Preprocessor(sfreq, len(baseline))
+    if (duration := baseline.shape[1] / sfreq) < MIN_BASELINE:
+        raise RtesiError(
+            f"The baseline lasts {duration:.1f} s, and calibration needs at least "
+            f"{MIN_BASELINE:g} s. Record about 30 s of rest with open eyes."
+        )
+    if not np.isfinite(baseline).all():
+        raise RtesiError("The baseline has NaN or infinite samples. Use a stretch without them.")
+    if not np.ptp(baseline - baseline[0], axis=1).any():
+        raise RtesiError(
+            "The baseline is flat, or the same on every channel. "
+            "Check that the cap is connected, and record it again."
+        )
+    filtered = preprocessor.process(baseline)
+    return sample_background(filtered[:, round(SETTLING_TIME * OUTPUT_SFREQ) :])
+
+
+def _with_sensor_noise(covariance: Floats, share: float) -> Floats:
+    noisy: Floats = covariance + share * covariance.diagonal().mean() * np.eye(len(covariance))
+    return noisy

@@ -1,0 +1,1 @@
+"""Synthetic people and their EEG, for training, evaluation and the demo."""

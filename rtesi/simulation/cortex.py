@@ -1,0 +1,63 @@
+"""Patches of activity on the template's fine cortex, which no solver sees."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from rtesi.arrays import Floats, Ints
+from rtesi.head.mesh import edge_graph, vertex_areas
+from rtesi.head.template import source_positions, template_array
+
+
+@dataclass(frozen=True)
+class Patch:
+    """1 A m, spread evenly over a connected piece of cortex."""
+
+    centre: Floats
+    points: Floats
+    modes: Floats
+    """Its field, in the template's scalp modes."""
+    currents: Floats
+    """The share of each of the solvers' sources."""
+
+
+class Cortex:
+    def __init__(self) -> None:
+        self.vertices = template_array("vertices")
+        triangles = template_array("triangles")
+        self._areas = vertex_areas(self.vertices, triangles)
+        self._cumulative_area = self._areas.cumsum()
+        self._edges = edge_graph(self.vertices, triangles)
+        modes = template_array("vertex_mode_counts").T * template_array("vertex_mode_quantum")
+        self._modes = np.ascontiguousarray(modes, np.float32)
+
+    def random_patch(self, rng: np.random.Generator, area: float) -> Patch:
+        """A patch placed uniformly by area."""
+        place = rng.uniform(0, self._cumulative_area[-1])
+        return self.patch(int(self._cumulative_area.searchsorted(place)), area)
+
+    def patch(self, vertex: int, area: float) -> Patch:
+        """The `area` square metres that lie nearest to a vertex along the cortex."""
+        members = self._nearest(vertex, area)
+        shares = self._areas[members] / self._areas[members].sum()
+        owners = template_array("owners")[members]
+        return Patch(
+            centre=self.vertices[vertex],
+            points=self.vertices[members],
+            modes=shares @ self._modes[members],
+            currents=np.bincount(owners, shares, len(source_positions())).astype(float),
+        )
+
+    def _nearest(self, vertex: int, area: float) -> Ints:
+        # A disc of this radius would have four times the area, which leaves room for any fold.
+        distances = dijkstra(self._edges, indices=vertex, limit=2 * np.sqrt(area / np.pi))
+        reached = np.flatnonzero(np.isfinite(distances))
+        reached = reached[distances[reached].argsort(kind="stable")]
+        return reached[: self._areas[reached].cumsum().searchsorted(area) + 1]
+
+
+@cache
+def fine_cortex() -> Cortex:
+    return Cortex()

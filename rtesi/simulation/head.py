@@ -1,0 +1,22 @@
+"""Heads that differ from the template in ways that a solver does not know."""
+
+import numpy as np
+
+from rtesi.arrays import Floats
+from rtesi.head.mesh import unit
+from rtesi.head.template import electrode_modes, template_array
+
+
+def misplace(rng: np.random.Generator, electrodes: Floats, jitter: float, shift: float) -> Floats:
+    """Move each electrode by a Gaussian of sigma `jitter` on each axis, and the cap by `shift`."""
+    return electrodes + rng.normal(0, jitter, electrodes.shape) + shift * unit(rng.normal(size=3))
+
+
+def mode_fields(electrodes: Floats, skull: float) -> Floats:
+    """(electrodes, modes) in a head whose skull conducts `skull` times as well as the template's.
+
+    Times `Patch.modes`, it gives the patch's volts.
+    """
+    factors, gains = template_array("skull_factors"), template_array("skull_gains")
+    weights = [np.interp(np.log(skull), np.log(factors), pick) for pick in np.eye(len(factors))]
+    return electrode_modes(electrodes) @ np.tensordot(weights, gains, 1)

@@ -1,0 +1,64 @@
+"""Time courses of sources and of noise."""
+
+import numpy as np
+
+from rtesi.arrays import Floats
+
+
+def coloured_noise(
+    rng: np.random.Generator, shape: tuple[int, ...], sfreq: float, exponent: float
+) -> Floats:
+    """Unit variance along the last axis, with power 1 / f ** exponent from about 1 to 40 Hz.
+
+    It is periodic, so it can be played in a loop.
+    """
+    frequencies = np.fft.rfftfreq(shape[-1], 1 / sfreq)[1:]
+    band = 1 / np.sqrt((1 + frequencies**-4) * (1 + (frequencies / 40) ** 16))
+    gains = np.r_[0, band * frequencies ** (-exponent / 2)]
+    spectrum = np.fft.rfft(rng.standard_normal(shape, np.float32))
+    spectrum *= gains / np.sqrt((gains**2).mean())
+    return np.fft.irfft(spectrum, shape[-1])
+
+
+def hann(times: Floats, start: float, duration: float) -> Floats:
+    envelope: Floats = np.sin(np.pi * np.clip((times - start) / duration, 0, 1)) ** 2
+    return envelope
+
+
+def oscillation(rng: np.random.Generator, times: Floats) -> Floats:
+    """A burst or a lasting rhythm, of 3 to 35 Hz."""
+    frequency = np.exp(rng.uniform(np.log(3), np.log(35)))
+    duration = np.exp(rng.uniform(np.log(0.3), np.log(3)))
+    envelope = hann(times, _moment(rng, times) - duration / 2, duration)
+    return envelope * np.sin(2 * np.pi * (frequency * times + rng.random()))
+
+
+def evoked(rng: np.random.Generator, times: Floats) -> Floats:
+    """One to three deflections of alternating sign."""
+    peak, width = _moment(rng, times), rng.uniform(0.015, 0.07)
+    response = np.zeros(len(times))
+    for k in range(rng.integers(1, 4)):
+        response += (-1) ** k * rng.uniform(0.4, 1) * _bump(times, peak + 2.5 * k * width, width)
+    return response
+
+
+def spike(rng: np.random.Generator, times: Floats) -> Floats:
+    """A sharp peak, then a slow wave."""
+    peak, width = _moment(rng, times), rng.uniform(0.008, 0.02)
+    wave = rng.uniform(0.2, 0.6) * _bump(times, peak + 7 * width, 3 * width)
+    return _bump(times, peak, width) - wave
+
+
+def blink(rng: np.random.Generator, times: Floats) -> Floats:
+    """A blink as the high-pass leaves it: a hump, then an undershoot."""
+    peak, width = rng.uniform(times[0], times[-1]), rng.uniform(0.04, 0.08)
+    return _bump(times, peak, width) - 0.5 * _bump(times, peak + 3 * width, 2 * width)
+
+
+def _moment(rng: np.random.Generator, times: Floats) -> float:
+    return float(times[0] + rng.uniform(0.3, 0.85) * (times[-1] - times[0]))
+
+
+def _bump(times: Floats, peak: float, width: float) -> Floats:
+    bump: Floats = np.exp(-0.5 * ((times - peak) / width) ** 2)
+    return bump
