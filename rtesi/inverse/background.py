@@ -8,7 +8,7 @@ from rtesi.errors import RtesiError
 
 MIN_BASELINE = 5.0
 
-_SHRINKAGE = 0.003
+_SHRINKAGE = 0.001
 _TEMPLATE_SENSOR_NOISE = 0.05  # of the cortical background's variance
 
 

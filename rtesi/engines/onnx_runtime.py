@@ -1,0 +1,37 @@
+"""The CPU engine."""
+
+import numpy as np
+import onnxruntime
+
+from rtesi.arrays import Floats
+
+
+class OnnxRuntimeEngine:
+    """Runs a graph of (map, energy, state) to (pattern, next_state) in buffers bound once."""
+
+    name = "onnxruntime"
+
+    def __init__(self, graph: bytes) -> None:
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1  # waking a pool costs more than a step this small
+        options.log_severity_level = 4  # failures arrive as exceptions
+        self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+        self._binding = self._session.io_binding()
+        inputs, outputs = self._session.get_inputs(), self._session.get_outputs()
+        self._buffers = {port.name: np.zeros(port.shape, np.float32) for port in inputs + outputs}
+        for ports, bind in (inputs, self._binding.bind_input), (outputs, self._binding.bind_output):
+            for port in ports:
+                address = self._buffers[port.name].ctypes.data
+                bind(port.name, "cpu", 0, np.float32, port.shape, address)
+
+    def step(self, source_map: Floats, energy: Floats) -> Floats:
+        buffers = self._buffers
+        buffers["map"][0] = source_map
+        buffers["energy"][0] = energy
+        self._session.run_with_iobinding(self._binding)
+        buffers["state"][:] = buffers["next_state"]
+        pattern: Floats = buffers["pattern"][0]
+        return pattern
+
+    def reset(self) -> None:
+        self._buffers["state"][:] = 0

@@ -1,0 +1,127 @@
+"""Fitting a montage, in any unit and frame, onto the template's scalp. See docs/head.md."""
+
+import logging
+import re
+from pathlib import Path
+
+import mne
+import numpy as np
+from scipy.linalg import orthogonal_procrustes
+
+from rtesi.arrays import Floats
+from rtesi.errors import RtesiError, listing, suggestion
+from rtesi.head.mesh import fit_sphere, unit
+from rtesi.head.position_files import Points, points_of, read_points
+from rtesi.head.sites import Positions, canonical, standard_sites
+from rtesi.head.template import scalp_points, template_array
+
+log = logging.getLogger(__name__)
+
+_FIDUCIALS = (
+    ("NASION", "NAS", "FIDNZ", "NZ"),
+    ("LPA", "FIDT9", "LEFT EAR"),
+    ("RPA", "FIDT10", "RIGHT EAR"),
+)
+# Metres from the site that a name promises; the 10-20 sites are 0.06 apart.
+_MAX_MISFIT, _MAX_MEDIAN_MISFIT = 0.04, 0.02
+
+
+def montage_positions(montage: object) -> Positions:
+    if isinstance(montage, mne.channels.DigMontage):
+        return _checked_fit(points_of(montage), "the montage")
+    name = str(montage)
+    builtin = {known.lower(): known for known in mne.channels.get_builtin_montages()}
+    if known := builtin.get(re.sub("^standard_", "colin27_", name.lower())):
+        fitted = _fit(points_of(mne.channels.make_standard_montage(known)), known)
+        # The template knows its own 10-05 sites better than a fit from another head could.
+        return fitted | _named_sites(list(fitted))
+    if not Path(name).is_file():
+        raise RtesiError(
+            f'There is no montage or position file "{name}".{suggestion(name, builtin.values())} '
+            "Give a file's path, or a name from mne.channels.get_builtin_montages()."
+        )
+    return _checked_fit(read_points(Path(name)), f'"{name}"')
+
+
+def _checked_fit(points: Points, origin: str) -> Positions:
+    fitted = _fit(points, origin)
+    sites = _named_sites(list(fitted))
+    misfits = {name: float(np.linalg.norm(fitted[name] - site)) for name, site in sites.items()}
+    if misfits:
+        worst, typical = max(misfits, key=misfits.__getitem__), np.median(list(misfits.values()))
+        if misfits[worst] > _MAX_MISFIT or typical > _MAX_MEDIAN_MISFIT:
+            raise RtesiError(
+                f"The positions in {origin} disagree with their names: {worst} lies "
+                f"{100 * misfits[worst]:.0f} cm from that 10-05 site. Check the labels, axes and "
+                "fiducials, or leave out --montage to use the standard sites."
+            )
+    return fitted
+
+
+def _fit(points: Points, origin: str) -> Positions:
+    placed = [(canonical(name), xyz) for name, xyz in points if np.isfinite(xyz).all() and any(xyz)]
+    positions = dict(placed)
+    if twice := [name for name, xyz in placed if not np.allclose(xyz, positions[name], atol=1e-3)]:
+        raise RtesiError(f"{listing(twice)} has two positions in {origin}. Keep one of them.")
+    fiducials = [next((positions[n] for n in names if n in positions), None) for names in _FIDUCIALS]
+    names = [name for name in positions if not any(name in names[:3] for names in _FIDUCIALS)]
+    cloud = np.array([positions[name] for name in names])
+    directions = _directions(cloud, names, origin)
+
+    if all(point is not None for point in fiducials):
+        rotation = _head_axes(np.array(fiducials)).T @ _template_axes()
+    elif sites := _named_sites(names):
+        targets = unit(np.array(list(sites.values())) - template_array("scalp_centre"))
+        rotation = orthogonal_procrustes(directions[[names.index(n) for n in sites]], targets)[0]
+    else:
+        log.warning("No fiducials in %s: taking x as right, y as front and z as up.", origin)
+        rotation = _template_axes()
+    return dict(zip(names, _onto_scalp(directions @ rotation), strict=True))
+
+
+def _directions(cloud: Floats, names: list[str], origin: str) -> Floats:
+    """Each electrode as seen from the middle of the head."""
+    spread = np.linalg.svd(cloud - cloud.mean(axis=0))[1] if len(cloud) > 4 else np.zeros(3)
+    if not spread[2] > 0.05 * spread[0]:
+        raise RtesiError(
+            f"The {len(cloud)} positions in {origin} do not outline a head. "
+            "Give x, y and z for the whole cap."
+        )
+    centre, radius = fit_sphere(cloud)
+    strays = np.abs(np.linalg.norm(cloud - centre, axis=1) / radius - 1)
+    if strays.max() > 0.45:
+        raise RtesiError(
+            f"The positions in {origin} do not lie on a head; {names[strays.argmax()]} is furthest "
+            "off. Look for a mistyped number, and use one unit throughout."
+        )
+    return unit(cloud - centre)
+
+
+def _named_sites(names: list[str]) -> Positions:
+    """The 10-05 sites among the names, unless they are chance matches such as BioSemi's C3."""
+    sites = standard_sites()
+    named = {name: sites[name] for name in names if name in sites}
+    return named if 2 * len(named) > len(names) else {}
+
+
+def _head_axes(fiducials: Floats) -> Floats:
+    """Rows that point right, to the front and up."""
+    nasion, left, right = fiducials
+    across = unit(right - left)
+    up = unit(np.cross(across, nasion - left))
+    return np.array([across, np.cross(up, across), up])
+
+
+def _template_axes() -> Floats:
+    found = mne.channels.make_standard_montage("fsaverage_1005").get_positions()
+    return _head_axes(np.array([found["nasion"], found["lpa"], found["rpa"]]))
+
+
+def _onto_scalp(directions: Floats) -> Floats:
+    # A head is no sphere, so its middle depends on the part that a cap covers. Find the
+    # template's middle under this same cap.
+    centre = template_array("scalp_centre")
+    for _ in range(3):
+        points = scalp_points(centre, directions)
+        centre, _ = fit_sphere(points)
+    return points

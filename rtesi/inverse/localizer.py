@@ -1,0 +1,191 @@
+"""The whole pipeline, from raw volts to source estimates."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtesi.arrays import Floats, Samples
+from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME, Preprocessor
+from rtesi.dsp.window import SlidingPower
+from rtesi.errors import RtesiError, listing
+from rtesi.head import template
+from rtesi.head.electrodes import Montage, locate
+from rtesi.head.sites import CAP_19, canonical
+from rtesi.inverse.adapter import Adapter
+from rtesi.inverse.background import measure_background, template_background
+from rtesi.inverse.models import Model, open_solver
+from rtesi.inverse.settings import check_timing
+
+log = logging.getLogger(__name__)
+
+_MAX_VOLTS = 1e9  # beyond any unit mix-up; larger values would overflow float32 when squared
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What one hop of EEG says about its sources."""
+
+    sample: int
+    """Index of the newest input sample used, counted from the last reset."""
+    sources: Samples
+    """(n_sources, n_times): this hop's currents in A m. Hops join with no gap or overlap."""
+    power: Floats
+    """(n_sources,): mean square current over the last `window` seconds."""
+    regions: Samples
+    """(n_regions, n_times): each region's mean current."""
+    flags: tuple[str, ...]
+    """Reasons for caution: "warming-up", "uncalibrated", "gap"."""
+
+
+class Localizer:
+    """Estimates cortical currents from a stream of EEG, causally.
+
+    Args:
+        ch_names: The EEG channels, in the order of the rows that will be pushed.
+        sfreq: Their sampling rate, 100 Hz to 16 kHz.
+        model: "default", "lstm", "sloreta", or a folder made by `rtesi train`.
+        hop: Seconds between estimates, rounded to whole input samples.
+        window: Seconds over which `power` is averaged.
+        montage: For names other than 10-05 sites: the name of one of MNE's montages, a position
+            file, or an `mne.channels.DigMontage`.
+
+    Raises:
+        RtesiError: For any argument that it cannot work with.
+    """
+
+    def __init__(
+        self,
+        ch_names: Sequence[str],
+        sfreq: float,
+        model: Model = "default",
+        hop: float = 0.02,
+        window: float = 0.5,
+        montage: Montage = None,
+    ) -> None:
+        check_timing(hop, window)
+        self.ch_names = list(ch_names)
+        self.sfreq = float(sfreq)
+        self.output_sfreq = OUTPUT_SFREQ
+        self.positions = template.source_positions().copy()
+        self.region_names = template.region_names()
+
+        electrodes = locate(self.ch_names, montage)
+        if len(electrodes) < len(CAP_19):
+            log.warning("With only %d channels, expect errors of several cm.", len(electrodes))
+        # One inner order makes the result independent of the caller's, down to the last bit.
+        self._order = np.argsort([canonical(name) for name in self.ch_names])
+        self._lead_field = template.lead_field(electrodes[self._order])
+        self._preprocessor = Preprocessor(self.sfreq, len(electrodes))
+        self._solver = open_solver(model)
+        self._adapter = self._adapter_for(template_background(self._lead_field))
+        self._calibrated = False
+        self._region_weights = template.region_weights().astype(np.float32)
+
+        hop_length, window_length = max(1, round(hop * sfreq)), round(window * OUTPUT_SFREQ)
+        self.hop = hop_length / self.sfreq
+        self.window = window_length / OUTPUT_SFREQ
+        self._pending = np.zeros((len(electrodes), hop_length))
+        self._power = SlidingPower(window_length, len(self.positions))
+        self._memory = round(max(self.window, SETTLING_TIME) * sfreq)
+        self.reset()
+
+    @property
+    def calibrated(self) -> bool:
+        return self._calibrated
+
+    @property
+    def backend(self) -> str:
+        """What runs the model: "onnxruntime", or "numpy" for a linear solver."""
+        return self._solver.backend
+
+    def calibrate(self, baseline: ArrayLike, sfreq: float | None = None) -> None:
+        """Learn the person's background from raw volts (channels, times): about 30 s of rest.
+
+        Give `sfreq` if the baseline's rate is not the stream's.
+        """
+        self._adopt(self._prepare(baseline, self.sfreq if sfreq is None else sfreq))
+
+    def push(self, chunk: ArrayLike) -> list[Estimate]:
+        """Take raw volts (channels, times) of any length; give an estimate for each hop completed.
+
+        NaN and infinite samples are replaced by the channel's last good one, and flagged "gap".
+        """
+        samples = self._in_order(chunk)
+        hop_length = self._pending.shape[1]
+        estimates = []
+        while samples.shape[1]:
+            filled = self._n_seen % hop_length
+            taken = min(hop_length - filled, samples.shape[1])
+            self._pending[:, filled : filled + taken] = samples[:, :taken]
+            samples = samples[:, taken:]
+            self._n_seen += taken
+            if filled + taken == hop_length:
+                estimates.append(self._estimate(self._mended(self._pending)))
+        return estimates
+
+    def reset(self) -> None:
+        """Forget the stream's past, and keep the calibration."""
+        self._preprocessor.reset()
+        self._solver.reset()
+        self._power.reset()
+        self._n_seen = 0
+        self._gap_until = 0
+        self._last_good = np.zeros(len(self.ch_names))
+
+    # Calibration comes in two halves, so that the daemon can do the slow one on another thread.
+    def _prepare(self, baseline: ArrayLike, sfreq: float) -> Adapter:
+        samples = self._in_order(baseline)
+        adapter = self._adapter_for(measure_background(samples, sfreq))
+        if flat := [self.ch_names[k] for k in self._order[np.ptp(samples, axis=1) == 0]]:
+            log.warning(
+                "Flat throughout the baseline: %s. Unless that is the reference, it distorts "
+                "every estimate: leave it out (--exclude on the command line).",
+                listing(flat),
+            )
+        return adapter
+
+    def _adopt(self, adapter: Adapter) -> None:
+        self._adapter, self._calibrated = adapter, True
+
+    def _adapter_for(self, background: Floats) -> Adapter:
+        return Adapter(self._lead_field, background, self._solver.adapter_settings)
+
+    def _in_order(self, chunk: ArrayLike) -> Samples:
+        samples = np.asarray(chunk, dtype=float)
+        if samples.ndim != 2 or len(samples) != len(self.ch_names):
+            raise RtesiError(
+                f"Expected an array of ({len(self.ch_names)} channels, times), but got the shape "
+                f"{samples.shape}. Give one row for each channel; LSL chunks need transposing."
+            )
+        return samples[self._order]
+
+    def _mended(self, hop: Samples) -> Samples:
+        if not np.abs(hop).max() < _MAX_VOLTS:
+            self._gap_until = self._n_seen + self._memory
+            for sample in hop.T:
+                np.copyto(sample, self._last_good, where=~(np.abs(sample) < _MAX_VOLTS))
+                self._last_good[:] = sample
+        self._last_good[:] = hop[:, -1]
+        return hop
+
+    def _estimate(self, hop: Samples) -> Estimate:
+        eeg = self._preprocessor.process(hop)
+        sources = np.empty((len(self.positions), eeg.shape[1]), np.float32)
+        for time, sample in enumerate(eeg.T):
+            sources[:, time] = currents = self._solver.solve(sample, self._adapter)
+            self._power.add(currents)
+        flags = {
+            "warming-up": self._n_seen < self._memory,
+            "uncalibrated": not self._calibrated,
+            "gap": self._n_seen <= self._gap_until,
+        }
+        return Estimate(
+            sample=self._n_seen - 1,
+            sources=sources,
+            power=self._power.mean(),
+            regions=self._region_weights @ sources,
+            flags=tuple(name for name, raised in flags.items() if raised),
+        )

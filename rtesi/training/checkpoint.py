@@ -1,0 +1,83 @@
+"""Saving and restoring a training run, as plain arrays. See docs/training.md for the format."""
+
+import json
+import zipfile
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from rtesi.errors import RtesiError, reason
+from rtesi.files import replacing
+from rtesi.training.networks import StreamingNetwork
+
+FORMAT_VERSION = 1
+CHECKPOINT = "checkpoint.npz"
+
+
+@dataclass
+class Progress:
+    arch: str
+    seed: int
+    steps: int = 0
+    seconds: float = 0.0
+
+
+@dataclass
+class Run:
+    """All that the next step depends on."""
+
+    progress: Progress
+    network: StreamingNetwork
+    optimizer: torch.optim.Optimizer
+    state: torch.Tensor
+
+
+def save_checkpoint(run: Run, path: Path) -> None:
+    header = {"format_version": FORMAT_VERSION, **asdict(run.progress)}
+    arrays: dict[str, Any] = {"header": json.dumps(header), "state": run.state.numpy()}
+    for name, parameter in run.network.named_parameters():
+        arrays[f"weights/{name}"] = parameter.detach().numpy()
+        for key, value in run.optimizer.state.get(parameter, {}).items():
+            arrays[f"optimizer/{name}/{key}"] = value.numpy()
+    with replacing(path) as scratch:
+        np.savez(scratch, **arrays)
+
+
+def restore_checkpoint(run: Run, path: Path) -> None:
+    try:
+        with path.open("rb") as file, np.load(file) as arrays:
+            _restore(run, dict(arrays), path)
+    except RtesiError:
+        raise
+    except (OSError, EOFError, ValueError, KeyError, RuntimeError, zipfile.BadZipFile) as error:
+        raise RtesiError(
+            f'The checkpoint "{path}" is damaged ({reason(error)}). '
+            "Restore it from a copy, or train into another --out folder."
+        ) from error
+
+
+def _restore(run: Run, arrays: dict[str, Any], path: Path) -> None:
+    header = json.loads(str(arrays["header"]))
+    if (version := header.pop("format_version")) > FORMAT_VERSION:
+        raise RtesiError(
+            f'The checkpoint "{path}" has format version {version}, and this rtesi reads up to '
+            f"{FORMAT_VERSION}. Upgrade rtesi."
+        )
+    saved = Progress(**header)
+    if (saved.arch, saved.seed) != (run.progress.arch, run.progress.seed):
+        raise RtesiError(
+            f'"{path.parent}" holds another run. Continue it with --arch {saved.arch} '
+            f"--seed {saved.seed}, or choose another --out folder."
+        )
+
+    def under(prefix: str) -> dict[str, torch.Tensor]:
+        keys = [key for key in arrays if key.startswith(prefix)]
+        return {key.removeprefix(prefix): torch.from_numpy(arrays[key]) for key in keys}
+
+    run.network.load_state_dict(under("weights/"))
+    for name, parameter in run.network.named_parameters():
+        run.optimizer.state[parameter] = under(f"optimizer/{name}/")
+    run.progress, run.state = saved, torch.from_numpy(arrays["state"])

@@ -1,0 +1,8 @@
+"""The architectures that `rtesi train --arch` knows."""
+
+from collections.abc import Callable
+
+from rtesi.training.networks.base import StreamingNetwork
+from rtesi.training.networks.lstm import Lstm
+
+ARCHITECTURES: dict[str, Callable[[int], StreamingNetwork]] = {"lstm": Lstm}
