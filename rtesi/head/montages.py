@@ -63,13 +63,15 @@ def _fit(points: Points, origin: str) -> Positions:
     positions = dict(placed)
     if twice := [name for name, xyz in placed if not np.allclose(xyz, positions[name], atol=1e-3)]:
         raise RtesiError(f"{listing(twice)} has two positions in {origin}. Keep one of them.")
-    fiducials = [next((positions[n] for n in names if n in positions), None) for names in _FIDUCIALS]
+    fiducials = [
+        next((positions[n] for n in names if n in positions), None) for names in _FIDUCIALS
+    ]
     names = [name for name in positions if not any(name in names[:3] for names in _FIDUCIALS)]
     cloud = np.array([positions[name] for name in names])
     directions = _directions(cloud, names, origin)
 
     if all(point is not None for point in fiducials):
-        rotation = _head_axes(np.array(fiducials)).T @ _template_axes()
+        rotation: Floats = _head_axes(np.array(fiducials)).T @ _template_axes()
     elif sites := _named_sites(names):
         targets = unit(np.array(list(sites.values())) - template_array("scalp_centre"))
         rotation = orthogonal_procrustes(directions[[names.index(n) for n in sites]], targets)[0]

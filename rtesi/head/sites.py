@@ -13,10 +13,13 @@ _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 
 CAP_19 = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()
 CAP_32 = CAP_19 + "AF3 AF4 FC5 FC1 FC2 FC6 CP5 CP1 CP2 CP6 PO3 PO4 Oz".split()
-CAP_64 = CAP_32 + (
-    "Fpz AF7 AFz AF8 F5 F1 F2 F6 FT7 FC3 FCz FC4 FT8 C5 C1 C2 C6 TP7 CP3 CPz CP4 TP8 "
-    "P9 P5 P1 P2 P6 P10 PO7 POz PO8 Iz"
-).split()
+CAP_64 = (
+    CAP_32
+    + (
+        "Fpz AF7 AFz AF8 F5 F1 F2 F6 FT7 FC3 FCz FC4 FT8 C5 C1 C2 C6 TP7 CP3 CPz CP4 TP8 "
+        "P9 P5 P1 P2 P6 P10 PO7 POz PO8 Iz"
+    ).split()
+)
 
 
 def canonical(label: str) -> str:

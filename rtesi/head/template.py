@@ -55,7 +55,8 @@ def patch_weights(width: float) -> Floats:
     distances = template_array("source_distances_mm") / 1000
     weights: Floats = np.exp(-0.5 * (distances / width) ** 2)
     weights[distances == distances.max()] = 0  # stored distances are cut off there
-    return weights / weights.sum(axis=0)
+    weights /= weights.sum(axis=0)
+    return weights
 
 
 def _scalp_hits(origin: Floats, directions: Floats) -> Any:
@@ -78,4 +79,5 @@ def electrode_modes(electrodes: Floats) -> Floats:
 
 def lead_field(electrodes: Floats) -> Floats:
     """(electrodes, sources), in volts for each ampere-metre."""
-    return electrode_modes(electrodes) @ template_array("source_modes")
+    fields: Floats = electrode_modes(electrodes) @ template_array("source_modes")
+    return fields

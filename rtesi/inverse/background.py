@@ -6,7 +6,7 @@ from rtesi.arrays import Floats, Samples
 from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME, Preprocessor
 from rtesi.errors import RtesiError
 
-MIN_BASELINE = 5.0
+MIN_BASELINE = 4.0
 
 _SHRINKAGE = 0.001
 _TEMPLATE_SENSOR_NOISE = 0.05  # of the cortical background's variance
@@ -22,13 +22,19 @@ def sample_background(filtered: Samples) -> Floats:
     """The covariance of preprocessed EEG, shrunk the more the fewer samples each channel has."""
     n_channels, n_times = filtered.shape
     referenced = filtered - filtered.mean(axis=0)
+    if referenced.std() <= 1e-9 * filtered.std():
+        raise RtesiError(
+            "The baseline is flat, or the same on every channel. Check that the cap is connected."
+        )
     shrinkage = _SHRINKAGE + (n_channels / n_times) ** 2
     return _with_sensor_noise(referenced @ referenced.T / n_times, shrinkage)
 
 
-def measure_background(baseline: Samples, sfreq: float) -> Floats:
-    """The covariance of a raw baseline, after the same preprocessing as the stream."""
+def filter_baseline(baseline: Samples, sfreq: float) -> Samples:
+    """A raw baseline after the same preprocessing as the stream, and without its settling time."""
     preprocessor = Preprocessor(sfreq, len(baseline))
+    if (recorded := np.flatnonzero(baseline.any(axis=0))).size:
+        baseline = baseline[:, : recorded[-1] + 1]  # EDF files end in zeros, which are no EEG
     if (duration := baseline.shape[1] / sfreq) < MIN_BASELINE:
         raise RtesiError(
             f"The baseline lasts {duration:.1f} s, and calibration needs at least "
@@ -36,13 +42,7 @@ def measure_background(baseline: Samples, sfreq: float) -> Floats:
         )
     if not np.isfinite(baseline).all():
         raise RtesiError("The baseline has NaN or infinite samples. Use a stretch without them.")
-    if not np.ptp(baseline - baseline[0], axis=1).any():
-        raise RtesiError(
-            "The baseline is flat, or the same on every channel. "
-            "Check that the cap is connected, and record it again."
-        )
-    filtered = preprocessor.process(baseline)
-    return sample_background(filtered[:, round(SETTLING_TIME * OUTPUT_SFREQ) :])
+    return preprocessor.process(baseline)[:, round(SETTLING_TIME * OUTPUT_SFREQ) :]
 
 
 def _with_sensor_noise(covariance: Floats, share: float) -> Floats:

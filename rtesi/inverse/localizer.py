@@ -15,9 +15,9 @@ from rtesi.head import template
 from rtesi.head.electrodes import Montage, locate
 from rtesi.head.sites import CAP_19, canonical
 from rtesi.inverse.adapter import Adapter
-from rtesi.inverse.background import measure_background, template_background
+from rtesi.inverse.background import filter_baseline, sample_background, template_background
 from rtesi.inverse.models import Model, open_solver
-from rtesi.inverse.settings import check_timing
+from rtesi.options import check_timing
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +71,7 @@ class Localizer:
         self.output_sfreq = OUTPUT_SFREQ
         self.positions = template.source_positions().copy()
         self.region_names = template.region_names()
+        self.source_regions = template.source_regions().copy()
 
         electrodes = locate(self.ch_names, montage)
         if len(electrodes) < len(CAP_19):
@@ -106,7 +107,8 @@ class Localizer:
 
         Give `sfreq` if the baseline's rate is not the stream's.
         """
-        self._adopt(self._prepare(baseline, self.sfreq if sfreq is None else sfreq))
+        filtered = filter_baseline(self._in_order(baseline), self.sfreq if sfreq is None else sfreq)
+        self._adapter, self._calibrated = self._calibrated_adapter(filtered), True
 
     def push(self, chunk: ArrayLike) -> list[Estimate]:
         """Take raw volts (channels, times) of any length; give an estimate for each hop completed.
@@ -123,7 +125,7 @@ class Localizer:
             samples = samples[:, taken:]
             self._n_seen += taken
             if filled + taken == hop_length:
-                estimates.append(self._estimate(self._mended(self._pending)))
+                estimates.append(self._estimate(self._filtered(self._pending)))
         return estimates
 
     def reset(self) -> None:
@@ -135,20 +137,16 @@ class Localizer:
         self._gap_until = 0
         self._last_good = np.zeros(len(self.ch_names))
 
-    # Calibration comes in two halves, so that the daemon can do the slow one on another thread.
-    def _prepare(self, baseline: ArrayLike, sfreq: float) -> Adapter:
-        samples = self._in_order(baseline)
-        adapter = self._adapter_for(measure_background(samples, sfreq))
-        if flat := [self.ch_names[k] for k in self._order[np.ptp(samples, axis=1) == 0]]:
+    def _calibrated_adapter(self, filtered: Samples) -> Adapter:
+        adapter = self._adapter_for(sample_background(filtered))
+        spread = filtered.std(axis=1)
+        if flat := [self.ch_names[k] for k in self._order[spread < 1e-3 * np.median(spread)]]:
             log.warning(
                 "Flat throughout the baseline: %s. Unless that is the reference, it distorts "
                 "every estimate: leave it out (--exclude on the command line).",
                 listing(flat),
             )
         return adapter
-
-    def _adopt(self, adapter: Adapter) -> None:
-        self._adapter, self._calibrated = adapter, True
 
     def _adapter_for(self, background: Floats) -> Adapter:
         return Adapter(self._lead_field, background, self._solver.adapter_settings)
@@ -162,30 +160,32 @@ class Localizer:
             )
         return samples[self._order]
 
-    def _mended(self, hop: Samples) -> Samples:
+    def _filtered(self, hop: Samples) -> Samples:
         if not np.abs(hop).max() < _MAX_VOLTS:
             self._gap_until = self._n_seen + self._memory
             for sample in hop.T:
                 np.copyto(sample, self._last_good, where=~(np.abs(sample) < _MAX_VOLTS))
                 self._last_good[:] = sample
         self._last_good[:] = hop[:, -1]
-        return hop
+        return self._preprocessor.process(hop)
 
-    def _estimate(self, hop: Samples) -> Estimate:
-        eeg = self._preprocessor.process(hop)
-        sources = np.empty((len(self.positions), eeg.shape[1]), np.float32)
-        for time, sample in enumerate(eeg.T):
-            sources[:, time] = currents = self._solver.solve(sample, self._adapter)
-            self._power.add(currents)
+    def _flags(self) -> tuple[str, ...]:
         flags = {
             "warming-up": self._n_seen < self._memory,
             "uncalibrated": not self._calibrated,
             "gap": self._n_seen <= self._gap_until,
         }
+        return tuple(name for name, raised in flags.items() if raised)
+
+    def _estimate(self, eeg: Samples) -> Estimate:
+        sources = np.empty((len(self.positions), eeg.shape[1]), np.float32)
+        for time, sample in enumerate(eeg.T):
+            sources[:, time] = currents = self._solver.solve(sample, self._adapter)
+            self._power.add(currents)
         return Estimate(
             sample=self._n_seen - 1,
             sources=sources,
             power=self._power.mean(),
             regions=self._region_weights @ sources,
-            flags=tuple(name for name, raised in flags.items() if raised),
+            flags=self._flags(),
         )

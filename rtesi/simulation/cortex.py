@@ -55,7 +55,7 @@ class Cortex:
         distances = dijkstra(self._edges, indices=vertex, limit=2 * np.sqrt(area / np.pi))
         reached = np.flatnonzero(np.isfinite(distances))
         reached = reached[distances[reached].argsort(kind="stable")]
-        return reached[: self._areas[reached].cumsum().searchsorted(area) + 1]
+        return reached[: int(self._areas[reached].cumsum().searchsorted(area)) + 1]
 
 
 @cache

@@ -19,4 +19,5 @@ def mode_fields(electrodes: Floats, skull: float) -> Floats:
     """
     factors, gains = template_array("skull_factors"), template_array("skull_gains")
     weights = [np.interp(np.log(skull), np.log(factors), pick) for pick in np.eye(len(factors))]
-    return electrode_modes(electrodes) @ np.tensordot(weights, gains, 1)
+    fields: Floats = electrode_modes(electrodes) @ np.tensordot(weights, gains, 1)
+    return fields

@@ -33,7 +33,8 @@ class Person:
 
     def field(self, patch: Patch) -> Floats:
         """Volts at each electrode for 1 A m in the patch, against the average reference."""
-        return self._fields @ patch.modes
+        volts: Floats = self._fields @ patch.modes
+        return volts
 
     def background(
         self, rng: np.random.Generator, n_times: int, sfreq: float, drift: float = 0.0

@@ -30,7 +30,8 @@ def oscillation(rng: np.random.Generator, times: Floats) -> Floats:
     frequency = np.exp(rng.uniform(np.log(3), np.log(35)))
     duration = np.exp(rng.uniform(np.log(0.3), np.log(3)))
     envelope = hann(times, _moment(rng, times) - duration / 2, duration)
-    return envelope * np.sin(2 * np.pi * (frequency * times + rng.random()))
+    wave: Floats = np.sin(2 * np.pi * (frequency * times + rng.random()))
+    return envelope * wave
 
 
 def evoked(rng: np.random.Generator, times: Floats) -> Floats:

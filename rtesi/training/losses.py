@@ -28,10 +28,15 @@ def cosine_loss(patterns: Tensor, currents: Tensor) -> Tensor:
 
 
 def place_loss(log_gate: Tensor, activity: Tensor) -> Tensor:
-    """Cross-entropy to where the activity is. Unlike the cosine, it also guides a far miss."""
+    """Cross-entropy to where the activity is. Unlike the cosine, it also guides a far miss.
+
+    Quiet times count too, against the place of the activity to come. Nothing foretells that, so
+    the network learns to stay unsure of background alone.
+    """
+    activity = activity + 1e-3 * activity.mean(1, keepdim=True)
     total = activity.sum(-1)
-    entropies = -(log_gate * activity).sum(-1) / (total + 1e-20)
-    return _weighted_mean(entropies, total.square())
+    entropies = -(log_gate * activity).sum(-1) / total
+    return _weighted_mean(entropies, 0.5 + total / total.amax(1, keepdim=True))
 
 
 def peak_error(patterns: Tensor, currents: Tensor) -> Tensor:

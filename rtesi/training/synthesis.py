@@ -75,7 +75,8 @@ def _example(rng: np.random.Generator, person: Person, adapter: Adapter) -> tupl
     signal = np.column_stack([person.field(patch) for patch in patches]) @ courses
 
     # Noise of a round length is faster to make, and its end does not wrap to its start.
-    noise = person.background(rng, 160, OUTPUT_SFREQ, drift=0.25)[:, : len(_TIMES)]
+    noise = person.background(rng, 160, OUTPUT_SFREQ, drift=rng.uniform(0, 0.5))
+    noise = noise[:, : len(_TIMES)]
     snr = 10 ** (rng.triangular(-15, -3, 18) / 10)
     strongest = (_WINDOW_MEAN @ (signal**2).mean(axis=0)).max()
     eeg = noise + signal * np.sqrt(snr * (noise**2).mean() / strongest)

@@ -26,7 +26,7 @@ class Lstm(StreamingNetwork):
         self, maps: Tensor, energies: Tensor, state: Tensor, times: slice
     ) -> tuple[Tensor, Tensor, Tensor]:
         features, contrast = self._encode(maps, energies)
-        layers = state.unflatten(1, (2, _LAYERS, _HIDDEN)).permute(1, 2, 0, 3).contiguous()
+        layers = state.reshape(-1, 2, _LAYERS, _HIDDEN).permute(1, 2, 0, 3).contiguous()
         outputs, last = self.lstm(features, tuple(layers))
         log_gate = self._logits(outputs[:, times], contrast[:, times]).log_softmax(-1)
         state = torch.stack(last).permute(2, 0, 1, 3).flatten(1)
@@ -35,7 +35,7 @@ class Lstm(StreamingNetwork):
     def step(self, source_map: Tensor, energy: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         # Spelled out, because a GPU cannot replay ONNX's looping LSTM operator as a fixed graph.
         output, contrast = self._encode(source_map, energy)
-        parts = list(state.split(_HIDDEN, dim=1))
+        parts = list(torch.split(state, _HIDDEN, dim=1))
         for layer in range(_LAYERS):
             w_in, w_back, b_in, b_back = (
                 self.lstm.get_parameter(f"{name}_l{layer}")
@@ -43,7 +43,7 @@ class Lstm(StreamingNetwork):
             )
             gates = nn.functional.linear(output, w_in, b_in)
             gates = gates + nn.functional.linear(parts[layer], w_back, b_back)
-            enter, keep, new, leave = gates.split(_HIDDEN, dim=1)
+            enter, keep, new, leave = torch.split(gates, _HIDDEN, dim=1)
             cell = keep.sigmoid() * parts[_LAYERS + layer] + enter.sigmoid() * new.tanh()
             output = leave.sigmoid() * cell.tanh()
             parts[layer], parts[_LAYERS + layer] = output, cell

@@ -1,0 +1,3 @@
+from rtesi.cli import main
+
+main()

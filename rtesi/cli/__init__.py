@@ -1,0 +1,68 @@
+"""The command line. Each command imports what is slow only when it runs."""
+
+import signal
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+import rtesi
+from rtesi.cli import bench, demo, localize, replay, run, streams, train
+from rtesi.cli.terminal import start_logging
+from rtesi.errors import RtesiError, reason
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    demo.demo,
+    run.run,
+    localize.localize,
+    streams.streams,
+    replay.replay,
+    train.train,
+    bench.bench,
+):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def overview(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """Live EEG in over LSL, live estimates of its cortical sources out over ZeroMQ.
+
+    \b
+    Examples:
+      rtesi demo                              try it with no hardware
+      rtesi run                               serve the EEG stream on your network
+      rtesi localize rest.edf --out rest.npz  the same for a recording
+    """
+    if version or context.invoked_subcommand is None:
+        print(f"rtesi {rtesi.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main() -> NoReturn:
+    start_logging()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl+C
+    try:
+        sys.exit(app(prog_name="rtesi", standalone_mode=False))
+    except RtesiError as error:
+        _fail(str(error), 1)
+    except OSError as error:
+        place = f' "{error.filename2 or error.filename}"' if error.filename else ""
+        _fail(f"{reason(error)}{place}. Check the path, its permissions and the free space.", 1)
+    except typer.TyperException as error:
+        context = getattr(error, "ctx", None)
+        command = context.command_path if context else "rtesi"
+        _fail(f"{error.format_message()} See `{command} --help`.", 2)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    print("Error:", *message.split(), file=sys.stderr)
+    sys.exit(code)

@@ -1,0 +1,59 @@
+import logging
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtesi.cli import flags
+from rtesi.options import Options
+
+log = logging.getLogger(__name__)
+
+
+def demo(
+    file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[FILE]", help="A recording to play in place of the simulation."),
+    ] = None,
+    duration: Annotated[
+        float | None,
+        typer.Option(
+            metavar="S", callback=flags.positive, help="Default: 30 s, or the whole recording."
+        ),
+    ] = None,
+    no_browser: Annotated[
+        bool,
+        typer.Option("--no-browser", help="Stay in the terminal, as the demo now always does."),
+    ] = False,
+    model: flags.Model = Options.model,
+    montage: flags.Montage = None,
+    calibration: flags.Calibration = None,
+    channels: flags.Channels = None,
+    exclude: flags.Exclude = None,
+) -> None:
+    """Run the whole system on this computer, with no hardware.
+
+    A simulated person with a known, moving source plays over LSL. The daemon finds the source,
+    and a subscriber shows how well and how fast.
+
+    \b
+    Examples:
+      rtesi demo
+      rtesi demo eyes-closed.edf --calibration eyes-open.edf
+    """
+    log.info("Preparing %s.", f'"{file}"' if file else "a simulated person")
+    from rtesi.demo.session import run_demo
+    from rtesi.demo.show import recorded_show, simulated_show
+
+    with tempfile.TemporaryDirectory(prefix="rtesi-") as folder:
+        show = recorded_show(file) if file else simulated_show(Path(folder))
+        passed_on = {
+            "--model": model,
+            "--montage": montage,
+            "--calibration": calibration or show.calibration,
+            "--channels": ",".join(channels or ()),
+            "--exclude": ",".join(exclude or ()),
+        }
+        daemon_flags = [f"{flag}={value}" for flag, value in passed_on.items() if value]
+        run_demo(show, duration or show.duration, daemon_flags)

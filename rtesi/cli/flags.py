@@ -1,0 +1,67 @@
+"""Flags that several commands share."""
+
+import math
+import re
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtesi.errors import RtesiError
+
+
+class BackendName(StrEnum):
+    auto = "auto"
+    tensorrt = "tensorrt"
+    onnxruntime = "onnxruntime"
+
+
+def _available(backend: BackendName) -> BackendName:
+    if backend == BackendName.tensorrt:
+        raise RtesiError("This rtesi has no TensorRT back end. Use --backend onnxruntime or auto.")
+    return backend
+
+
+def positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter("it must be a number above 0.")
+    return value
+
+
+def names(typed: list[str] | None) -> tuple[str, ...]:
+    """Names from a flag that may be repeated, each time with a list."""
+    parts = (part.strip() for text in typed or () for part in re.split("[,;]", text))
+    return tuple(part for part in parts if part)
+
+
+File = Annotated[
+    Path,
+    typer.Argument(metavar="FILE", help="An EDF, BDF, FIF, BrainVision (.vhdr) or EEGLAB file."),
+]
+Model = Annotated[
+    str, typer.Option(metavar="NAME|DIR", help="default, lstm, sloreta, or a trained model folder.")
+]
+Backend = Annotated[
+    BackendName, typer.Option(callback=_available, help="What runs the model; auto is the CPU.")
+]
+Hop = Annotated[float, typer.Option(metavar="S", help="Seconds between estimates.")]
+Window = Annotated[float, typer.Option(metavar="S", help="Seconds over which power is averaged.")]
+Montage = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME|FILE",
+        help="An MNE montage (such as biosemi128) or a position file. Not needed for 10-05 names.",
+    ),
+]
+Calibration = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A resting recording to use in place of the first 30 s."),
+]
+Channels = Annotated[
+    list[str] | None,
+    typer.Option(metavar="A,B,...", help="Names for all channels in order, replacing their own."),
+]
+Exclude = Annotated[
+    list[str] | None, typer.Option(metavar="A,B,...", help="Channels to leave out.")
+]

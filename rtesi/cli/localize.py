@@ -1,0 +1,44 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtesi.cli import flags
+from rtesi.cli.terminal import progress_bar
+from rtesi.options import Options
+
+
+def localize(
+    file: flags.File,
+    out: Annotated[
+        list[Path],
+        typer.Option(
+            metavar="FILE",
+            help=".npz for power, .stc for currents, .csv for regions. May be repeated.",
+        ),
+    ],
+    model: flags.Model = Options.model,
+    backend: flags.Backend = flags.BackendName.auto,
+    hop: flags.Hop = Options.hop,
+    window: flags.Window = Options.window,
+    montage: flags.Montage = None,
+    calibration: flags.Calibration = None,
+    channels: flags.Channels = None,
+    exclude: flags.Exclude = None,
+) -> None:
+    """Put a recording through the same pipeline as live EEG.
+
+    \b
+    Examples:
+      rtesi localize task.edf --out task.npz
+      rtesi localize task.vhdr --calibration rest.vhdr --out task.stc --out task.csv
+    """
+    from rtesi.offline.localize import localize_file
+
+    options = Options(
+        model, hop, window, montage, calibration, flags.names(channels), flags.names(exclude)
+    )
+    with progress_bar("Localizing") as advance:
+        written = localize_file(file, out, options, advance)
+    for path in written:
+        print(f"Wrote {path}")

@@ -1,0 +1,54 @@
+import itertools
+import logging
+import time
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from rtesi.cli import flags
+from rtesi.cli.terminal import progress_bar
+
+log = logging.getLogger(__name__)
+
+
+def replay(
+    file: flags.File,
+    name: Annotated[
+        str | None,
+        typer.Option("--name", metavar="NAME", help="The stream's name. Default: the file's."),
+    ] = None,
+    speed: Annotated[
+        float, typer.Option(metavar="X", callback=flags.positive, help="Times real time.")
+    ] = 1.0,
+    loop: Annotated[bool, typer.Option("--loop", help="Start again at the end.")] = False,
+    wait: Annotated[
+        bool, typer.Option(help="Hold the first sample until a program connects.")
+    ] = True,
+) -> None:
+    """Play a recording over LSL, as an amplifier would.
+
+    \b
+    Examples:
+      rtesi replay rest.edf
+      rtesi replay rest.edf --name Test --loop
+    """
+    from rtesi.acquire.outlet import Outlet
+    from rtesi.acquire.recording import Recording
+
+    recording, name = Recording(file), name or file.stem
+    outlet = Outlet(name, recording.header)
+    duration, count = recording.n_times / recording.sfreq, len(recording.header.channels)
+    log.info('Stream "%s": %d channels at %g Hz, %.0f s.', name, count, recording.sfreq, duration)
+    with suppress(KeyboardInterrupt):
+        if wait:
+            log.info("Waiting for a program to connect, such as `rtesi run`. Ctrl+C stops.")
+            while not outlet.wait_for_consumer(0.2):
+                pass
+        log.info("Playing.")
+        with progress_bar("Playing") as advance:
+            for _ in itertools.count() if loop else range(1):
+                for played in outlet.play(recording.blocks(1.0), 0.01, speed):
+                    advance(played / duration)
+        time.sleep(1)  # closing a stream discards what its readers have not yet pulled
+    log.info("Stopped.")

@@ -1,0 +1,58 @@
+from typing import Annotated
+
+import typer
+
+from rtesi import wire
+from rtesi.cli import flags
+from rtesi.options import Options
+
+
+def run(
+    stream: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="The stream's name or source id. Default: the one of type EEG."
+        ),
+    ] = None,
+    model: flags.Model = Options.model,
+    backend: flags.Backend = flags.BackendName.auto,
+    bind: Annotated[
+        str, typer.Option(metavar="ADDR", help="Where to publish.")
+    ] = wire.DATA_ADDRESS,
+    control: Annotated[
+        str, typer.Option(metavar="ADDR", help="Where to answer requests.")
+    ] = wire.CONTROL_ADDRESS,
+    hop: flags.Hop = Options.hop,
+    window: flags.Window = Options.window,
+    montage: flags.Montage = None,
+    calibration: flags.Calibration = None,
+    channels: flags.Channels = None,
+    exclude: flags.Exclude = None,
+    unit: Annotated[
+        str | None,
+        typer.Option(
+            "--unit",
+            metavar="UNIT",
+            help="V, mV, uV, nV or the volts of one count, if not as declared.",
+        ),
+    ] = None,
+    insecure: Annotated[
+        bool, typer.Option("--insecure", help="Allow addresses that other computers can reach.")
+    ] = False,
+) -> None:
+    """Publish live source estimates of an LSL stream.
+
+    \b
+    Examples:
+      rtesi run
+      rtesi run --stream actiCHamp --calibration rest.vhdr --hop 0.01
+      rtesi run --montage biosemi128 --exclude A7,B12
+    """
+    from rtesi.acquire.units import typed_volts
+    from rtesi.daemon.service import Connections, serve
+
+    options = Options(
+        model, hop, window, montage, calibration, flags.names(channels), flags.names(exclude)
+    )
+    volts = None if unit is None else typed_volts(unit)
+    serve(options, Connections(stream, volts, bind, control, insecure))

@@ -1,0 +1,38 @@
+"""The log and progress bars."""
+
+import io
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+class _LogLines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        level = "Warning: " if record.levelno >= logging.WARNING else ""
+        # Looked up each time, because a progress bar swaps the stream to keep lines above itself.
+        try:
+            print(time.strftime("%H:%M:%S"), level + record.getMessage(), file=sys.stderr)
+        except OSError:
+            self.handleError(record)
+
+
+def start_logging() -> None:
+    log = logging.getLogger("rtesi")
+    log.setLevel(logging.INFO)
+    log.handlers = [_LogLines()]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace", line_buffering=True)  # old Windows code pages
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the share done. Nothing is drawn outside a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(label, total=1)
+        yield lambda share: bar.update(task, completed=min(1, share))

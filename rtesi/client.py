@@ -1,0 +1,202 @@
+"""Receiving estimates from a running daemon, with or without asyncio. See docs/python.md."""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, Self
+
+import zmq
+
+from rtesi import wire
+from rtesi.arrays import Floats
+from rtesi.errors import RtesiError, reason, suggestion
+
+__all__ = ["AsyncClient", "Client", "Message"]
+
+_QUEUE_LENGTH = 1000
+_DESCRIBE = wire.pack({"command": "describe"})
+
+
+@dataclass(frozen=True, eq=False)
+class Message:
+    topic: str
+    seq: int
+    """Counts hops, and is the same on every topic."""
+    timestamp: float
+    """Of the newest sample used, on the daemon's LSL clock."""
+    flags: tuple[str, ...]
+    fields: dict[str, Any]
+    """Every key of the message."""
+
+    @property
+    def data(self) -> Floats:
+        """The array of a `sources`, `power` or `regions` message."""
+        array: Floats = self.fields["data"]
+        return array
+
+
+class _Subscription:
+    """What both clients share: everything but the waiting."""
+
+    def __init__(
+        self, *topics: str, address: str = wire.DATA_ADDRESS, control: str = wire.CONTROL_ADDRESS
+    ) -> None:
+        for topic in topics:
+            if topic not in wire.TOPICS:
+                raise RtesiError(
+                    f'There is no topic "{topic}".{suggestion(str(topic), wire.TOPICS)} '
+                    f"Choose from: {', '.join(wire.TOPICS)}."
+                )
+        self._topics = topics
+        self._address, self._control = wire.full_address(address), wire.full_address(control)
+        self._socket = self._subscribe()
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _connect(self, kind: int, address: str) -> zmq.Socket[bytes]:
+        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
+        socket.linger, socket.rcvhwm, socket.ipv6 = 0, _QUEUE_LENGTH, "[" in address
+        try:
+            socket.connect(address)
+        except zmq.ZMQError as error:
+            socket.close()
+            raise RtesiError(
+                f'Cannot connect to "{address}": {reason(error)}. '
+                f"Write it like {wire.DATA_ADDRESS}."
+            ) from error
+        return socket
+
+    def _subscribe(self) -> zmq.Socket[bytes]:
+        socket = self._connect(zmq.SUB, self._address)
+        for topic in self._topics:
+            socket.subscribe(topic)
+        return socket
+
+    def _newest_waiting(self) -> Message | None:
+        frames = None
+        for _ in range(_QUEUE_LENGTH):
+            if not self._socket.poll(0):
+                return None if frames is None else _decode(frames)
+            frames = self._socket.recv_multipart()
+        # A full queue drops what is new, so all that it holds is stale. Start afresh.
+        self._socket.close()
+        self._socket = self._subscribe()
+        return None
+
+    def _no_message(self) -> TimeoutError:
+        return TimeoutError(
+            f"No message on {' or '.join(self._topics) or 'any topic'} from {self._address}. "
+            "Check that `rtesi run` is running there, and has found its stream."
+        )
+
+    def _no_answer(self) -> TimeoutError:
+        return TimeoutError(
+            f"No answer from {self._control}. Check that `rtesi run` has that --control address."
+        )
+
+
+class Client(_Subscription):
+    """Subscribes to the given topics. Timeouts are in seconds, and raise TimeoutError."""
+
+    def receive(self, timeout: float | None = None) -> Message:
+        """The next message. Use it when every hop counts."""
+        if not _wait(self._socket, timeout):
+            raise self._no_message()
+        return _decode(self._socket.recv_multipart())
+
+    def latest(self, timeout: float | None = None) -> Message:
+        """The newest unread message, dropping older ones. Use it for feedback, on one topic."""
+        return self._newest_waiting() or self.receive(timeout)
+
+    def describe(self, timeout: float | None = 10.0) -> dict[str, Any]:
+        """Source positions, region names, channels and all else needed to read the topics."""
+        with self._connect(zmq.REQ, self._control) as socket:
+            socket.send(_DESCRIBE)
+            if not _wait(socket, timeout):
+                raise self._no_answer()
+            return _reply(socket.recv())
+
+    def __iter__(self) -> Iterator[Message]:
+        while True:
+            yield self.receive()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class AsyncClient(_Subscription):
+    """`Client` for asyncio, on any event loop."""
+
+    async def receive(self, timeout: float | None = None) -> Message:
+        if not await _wait_async(self._socket, timeout):
+            raise self._no_message()
+        return _decode(self._socket.recv_multipart())
+
+    async def latest(self, timeout: float | None = None) -> Message:
+        return self._newest_waiting() or await self.receive(timeout)
+
+    async def describe(self, timeout: float | None = 10.0) -> dict[str, Any]:
+        with self._connect(zmq.REQ, self._control) as socket:
+            socket.send(_DESCRIBE)
+            if not await _wait_async(socket, timeout):
+                raise self._no_answer()
+            return _reply(socket.recv())
+
+    async def __aiter__(self) -> AsyncIterator[Message]:
+        while True:
+            yield await self.receive()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()
+
+
+def _slices(timeout: float | None) -> Iterator[float]:
+    """A wait in short pieces, between which Ctrl+C gets through on Windows too."""
+    deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+    while (left := deadline - time.monotonic()) > 0:
+        yield min(left, 0.1)
+
+
+def _wait(socket: zmq.Socket[bytes], timeout: float | None) -> bool:
+    return any(socket.poll(math.ceil(1000 * piece)) for piece in chain([0.0], _slices(timeout)))
+
+
+async def _wait_async(socket: zmq.Socket[bytes], timeout: float | None) -> bool:
+    # zmq.asyncio refuses Windows's default event loop, so a thread watches the socket's signal.
+    # It never touches the socket itself, so cancelling loses no message.
+    signal = [socket.getsockopt(zmq.FD)]
+    await asyncio.sleep(0)  # a backlog must not starve other tasks
+    for piece in _slices(timeout):
+        if socket.poll(0):
+            return True
+        await asyncio.to_thread(zmq.select, signal, [], [], piece)
+    return bool(socket.poll(0))
+
+
+def _decode(frames: list[bytes]) -> Message:
+    topic, payload = frames
+    fields = wire.unpack(payload)
+    if fields.get("v") != wire.VERSION:
+        raise RtesiError(
+            f"The daemon speaks wire version {fields.get('v')}, and this client {wire.VERSION}. "
+            "Install the same rtesi on both sides."
+        )
+    seq, timestamp, flags = fields["seq"], fields["timestamp"], tuple(fields["flags"])
+    return Message(topic.decode(), seq, timestamp, flags, fields)
+
+
+def _reply(payload: bytes) -> dict[str, Any]:
+    reply = wire.unpack(payload)
+    if not reply["ok"]:
+        raise RtesiError(reply["error"])
+    return reply

@@ -1,0 +1,76 @@
+"""Running the daemon as a child process, out of sight of the lab's own streams and ports."""
+
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import Self
+
+import psutil
+
+from rtesi.errors import RtesiError
+
+# Confined in code and not by a file, since liblsl multicasts if it cannot open its settings.
+_BOOTSTRAP = (
+    "import runpy, sys; from rtesi.acquire.loopback import confine_to_loopback; "
+    "confine_to_loopback(sys.argv.pop(1)); runpy.run_module(sys.argv.pop(1), run_name='__main__')"
+)
+
+
+def free_addresses(count: int) -> list[str]:
+    with ExitStack() as stack:
+        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes]
+
+
+class Child:
+    """`python -m module arguments`, with LSL confined to a loopback session."""
+
+    def __init__(
+        self, session: str, module: str, arguments: list[str], on_log: Callable[[str], None]
+    ) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-X", "utf8", "-c", _BOOTSTRAP, session, module, *arguments],
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+            errors="replace",
+        )
+        self._error = ""
+        self._reader = threading.Thread(target=self._read_log, args=[on_log], daemon=True)
+        self._reader.start()
+
+    def check(self) -> None:
+        """Raise the child's own error if it has ended."""
+        if (code := self._process.poll()) is not None:
+            self._reader.join()
+            raise RtesiError(self._error or f"The daemon ended with code {code}. Start it again.")
+
+    def memory(self) -> int:
+        """Resident bytes."""
+        return sum(process.memory_info().rss for process in self._family())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(psutil.NoSuchProcess):
+            for process in self._family() if self._process.poll() is None else ():
+                process.terminate()
+        self._process.wait()
+        self._reader.join()
+
+    def _family(self) -> list[psutil.Process]:
+        # On Windows, a virtual environment's python.exe starts the real one as its child.
+        process = psutil.Process(self._process.pid)
+        return [*process.children(recursive=True), process]
+
+    def _read_log(self, on_log: Callable[[str], None]) -> None:
+        assert self._process.stderr is not None
+        with self._process.stderr as lines:
+            for line in map(str.rstrip, lines):
+                if line.startswith("Error: "):
+                    self._error = line.removeprefix("Error: ")
+                else:
+                    on_log(line)

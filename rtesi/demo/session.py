@@ -1,0 +1,87 @@
+"""An outlet, the daemon and a subscriber, all real and all on loopback."""
+
+import sys
+import threading
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+from pylsl import local_clock
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from rtesi.acquire.loopback import confine_to_loopback
+from rtesi.acquire.outlet import Outlet
+from rtesi.client import Client
+from rtesi.daemon.launch import Child, free_addresses
+from rtesi.demo.scoreboard import Scoreboard
+from rtesi.demo.show import Show
+from rtesi.errors import RtesiError
+
+_PATIENCE = 60.0
+
+
+def run_demo(show: Show, duration: float, daemon_flags: list[str]) -> None:
+    session = confine_to_loopback()
+    outlet = Outlet(show.name, show.header)
+    address, control = free_addresses(2)
+    arguments = ["run", "--bind", address, "--control", control, *daemon_flags]
+    stopping = threading.Event()
+    with (
+        Child(session, "rtesi", arguments, lambda line: print(line, file=sys.stderr)) as daemon,
+        Client("power", address=address, control=control) as client,
+        ThreadPoolExecutor(1) as player,
+    ):
+        description = _wait_until_connected(daemon, client)
+        board = Scoreboard(description, show.stops)
+        playing = player.submit(_play, outlet, show, description["hop"], duration, stopping)
+        try:
+            with suppress(KeyboardInterrupt):
+                _watch(client, board, daemon, playing)
+        finally:
+            stopping.set()
+    print(f"\n{board.summary()}")
+
+
+def _wait_until_connected(daemon: Child, client: Client) -> dict[str, Any]:
+    deadline = time.monotonic() + _PATIENCE
+    while time.monotonic() < deadline:
+        daemon.check()
+        with suppress(TimeoutError):
+            if (description := client.describe(timeout=0.5))["stream"]:
+                return description
+        time.sleep(0.1)
+    raise RtesiError(
+        "The daemon did not find the demo's stream. Let Python through the firewall on 127.0.0.1."
+    )
+
+
+def _play(
+    outlet: Outlet, show: Show, hop: float, duration: float, stopping: threading.Event
+) -> None:
+    for played in outlet.play(show.blocks, hop):
+        if played >= duration or stopping.is_set():
+            return
+
+
+def _watch(client: Client, board: Scoreboard, daemon: Child, playing: Future[None]) -> None:
+    console = Console(highlight=False, markup=False, soft_wrap=True)
+    console.print(f"\n{board.heading()}", style="bold")
+    try:
+        with Live(console=console, auto_refresh=False, transient=True) as live:
+            while True:
+                daemon.check()
+                try:
+                    power = client.receive(timeout=0.3)
+                except TimeoutError:
+                    if playing.done():
+                        return playing.result()
+                    continue
+                if finished := board.add(power, local_clock() - power.timestamp):
+                    console.print(finished)
+                if power.seq % 5 == 0:  # drawn just after an estimate, so it delays none
+                    live.update(Text(board.line(), no_wrap=True), refresh=True)
+    finally:
+        console.print(board.line())

@@ -1,0 +1,39 @@
+"""What the demo plays: a simulated person, or a recording."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import mne
+
+from rtesi.acquire.header import Channel, Header
+from rtesi.acquire.recording import Recording
+from rtesi.arrays import Samples
+from rtesi.simulation import tour
+
+
+@dataclass(frozen=True)
+class Show:
+    name: str
+    header: Header
+    blocks: Iterator[Samples]
+    duration: float
+    calibration: Path | None = None
+    stops: tuple[tour.Stop, ...] = ()
+    """The true sources in turn, where they are known."""
+
+
+def simulated_show(folder: Path) -> Show:
+    """The person's baseline is saved in `folder`, so that the daemon starts calibrated."""
+    person, baseline = tour.Tour(), folder / "simulated-baseline_raw.fif"
+    info = mne.create_info(person.ch_names, tour.SFREQ, "eeg")
+    mne.io.RawArray(person.baseline(), info, verbose="error").save(baseline, verbose="error")
+    header = Header("", tour.SFREQ, tuple(Channel(name, "eeg") for name in person.ch_names))
+    duration = tour.STAY * len(person.stops)
+    return Show("Simulated person", header, person.blocks(), duration, baseline, (*person.stops,))
+
+
+def recorded_show(path: Path) -> Show:
+    recording = Recording(path)
+    duration = recording.n_times / recording.sfreq
+    return Show(path.stem, recording.header, recording.blocks(1.0), duration)

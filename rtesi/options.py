@@ -1,0 +1,28 @@
+"""What a user chooses about the pipeline. Light to import, so that mistakes show at once."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from rtesi.errors import RtesiError
+
+
+@dataclass(frozen=True)
+class Options:
+    model: str = "default"
+    hop: float = 0.02
+    window: float = 0.5
+    montage: str | None = None
+    calibration: Path | None = None
+    channels: tuple[str, ...] = ()
+    """Names that replace those of the stream or file."""
+    exclude: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_timing(self.hop, self.window)
+
+
+def check_timing(hop: float, window: float) -> None:
+    if not 0 < hop <= 5:
+        raise RtesiError(f"The hop is {hop:g} s. Give it in seconds, above 0 and up to 5.")
+    if not 0.01 <= window <= 30:
+        raise RtesiError(f"The window is {window:g} s. Give it in seconds, from 0.01 to 30.")

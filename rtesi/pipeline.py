@@ -1,0 +1,86 @@
+"""Setting up a Localizer for a stream or a recording. The daemon and `localize` share this."""
+
+import logging
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from rtesi.acquire.channels import Selection, select_channels
+from rtesi.acquire.header import Header
+from rtesi.errors import RtesiError, listing
+from rtesi.head.electrodes import known_positions
+from rtesi.head.sites import canonical
+from rtesi.inverse.localizer import Localizer
+from rtesi.inverse.models import open_solver
+from rtesi.inverse.self_calibrating import BASELINE_DURATION, SelfCalibratingLocalizer
+from rtesi.options import Options
+
+log = logging.getLogger(__name__)
+
+_MAX_BASELINE = 120.0
+
+
+class PipelineFactory:
+    """Opens every file that the options name at once, so that no mistake waits for the stream."""
+
+    def __init__(self, options: Options) -> None:
+        threadpool_limits(1)  # for matrices this small, more threads only add jitter
+        open_solver(options.model)
+        known_positions(options.montage)
+        self._options = options
+        self._baseline = None if options.calibration is None else _Baseline(options.calibration)
+
+    def build(self, header: Header) -> tuple[Selection, SelfCalibratingLocalizer]:
+        options = self._options
+        selection = select_channels(header, options)
+        localizer = SelfCalibratingLocalizer(
+            selection.ch_names,
+            header.sfreq,
+            options.model,
+            options.hop,
+            options.window,
+            selection.montage,
+        )
+        log.info(
+            "%s: %d EEG channels at %g Hz. Model %s on %s, an estimate every %.4g ms.",
+            *(header.origin, len(selection.picks), header.sfreq),
+            *(options.model, localizer.backend, 1000 * localizer.hop),
+        )
+        if self._baseline is None:
+            log.info(
+                "Calibrating on the first %g s, which should be rest with open eyes. "
+                'Until then estimates are flagged "uncalibrated".',
+                BASELINE_DURATION,
+            )
+        else:
+            self._baseline.calibrate(localizer, header, selection)
+        return selection, localizer
+
+
+class _Baseline:
+    def __init__(self, path: Path) -> None:
+        from rtesi.acquire.recording import Recording  # MNE is slow to import
+
+        recording = Recording(path)
+        self._header = recording.header
+        self._samples = recording.read(0, round(_MAX_BASELINE * recording.sfreq))
+
+    def calibrate(self, localizer: Localizer, header: Header, selection: Selection) -> None:
+        origin, sfreq = self._header.origin, self._header.sfreq
+        samples = self._samples[self._rows(header, selection)]
+        try:
+            localizer.calibrate(samples, sfreq)
+        except RtesiError as error:
+            raise RtesiError(f"{origin} cannot calibrate. {error}") from error
+        log.info("%s: calibrated on its first %.0f s.", origin, samples.shape[1] / sfreq)
+
+    def _rows(self, header: Header, selection: Selection) -> list[int]:
+        keys = [canonical(channel.label) for channel in self._header.channels]
+        if keys == [canonical(channel.label) for channel in header.channels]:
+            return selection.picks  # the same amplifier, so --channels renames both
+        if missing := [name for name in selection.ch_names if canonical(name) not in keys]:
+            raise RtesiError(
+                f"{self._header.origin} cannot calibrate, as it lacks {listing(missing)}. "
+                "Use a baseline from the same cap, or leave those channels out with --exclude."
+            )
+        return [keys.index(canonical(name)) for name in selection.ch_names]
