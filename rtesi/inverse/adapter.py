@@ -24,8 +24,7 @@ class Adapter:
         variances, patterns = np.linalg.eigh(reference @ background @ reference.T)
         whitener = (patterns / np.sqrt(variances)).T @ reference
         fields = whitener @ lead_field
-        # Whitened fields of unit mean energy: whitened EEG is then in ampere-metres too.
-        norm = np.sqrt((fields**2).sum(axis=0).mean())
+        norm = np.sqrt((fields**2).sum(axis=0).mean())  # keeps both factors within float32
         whitener, fields = whitener / norm, fields / norm
 
         patches = fields @ patch_weights(settings.patch_width) if settings.patch_width else fields
@@ -36,13 +35,11 @@ class Adapter:
         # One common factor leaves sLORETA's map as it is, and gives a typical source unit gain.
         kernel /= np.sqrt(resolution * np.median(resolution))[:, None]
 
-        self.whitener: Floats = whitener
-        """(channels - 1, channels)"""
-        self.lead_field: Floats = np.ascontiguousarray(fields, np.float32)
-        """(channels - 1, sources), whitened"""
-        self.kernel: Floats = np.ascontiguousarray(kernel.T, np.float32)
-        """(channels - 1, sources): whitened EEG times this is the standardized map"""
+        # Not folded into the kernel: in single precision a large common signal would not cancel.
+        self._whitener: Floats = whitener.T
+        self._kernel = np.ascontiguousarray(kernel.T, np.float32)
 
-    def whiten(self, eeg: Floats) -> Floats:
-        """(..., channels) to (..., channels - 1)."""
-        return (eeg @ self.whitener.T).astype(np.float32)
+    def apply(self, eeg: Floats) -> Floats:
+        """Volts (..., channels) to the standardized map (..., sources), in A m."""
+        source_map: Floats = (eeg @ self._whitener).astype(np.float32) @ self._kernel
+        return source_map

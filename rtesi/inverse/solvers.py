@@ -7,11 +7,12 @@ import numpy as np
 from rtesi.arrays import Floats
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.dsp.window import SlidingPower
+from rtesi.engines import Engine
 from rtesi.engines.onnx_runtime import OnnxRuntimeEngine
 from rtesi.head.template import source_positions
 from rtesi.inverse.adapter import Adapter, AdapterSettings
 from rtesi.inverse.bundle import NetworkModel
-from rtesi.inverse.normalize import normalize, rescale
+from rtesi.inverse.normalize import normalize
 
 
 class Solver(Protocol):
@@ -32,7 +33,7 @@ class LinearSolver:
         self.adapter_settings = adapter_settings
 
     def solve(self, eeg: Floats, adapter: Adapter) -> Floats:
-        return adapter.whiten(eeg) @ adapter.kernel
+        return adapter.apply(eeg)
 
     def reset(self) -> None:
         """A linear map has no past to forget."""
@@ -43,7 +44,7 @@ class NetworkSolver:
 
     def __init__(self, model: NetworkModel) -> None:
         self.adapter_settings = model.adapter
-        self._engine = OnnxRuntimeEngine(model.graph)
+        self._engine: Engine = OnnxRuntimeEngine(model.graph)
         self.backend = self._engine.name
         n_sources = len(source_positions())
         self._energy = SlidingPower(round(model.energy_window * OUTPUT_SFREQ), n_sources)
@@ -52,11 +53,10 @@ class NetworkSolver:
         self.reset()
 
     def solve(self, eeg: Floats, adapter: Adapter) -> Floats:
-        whitened = adapter.whiten(eeg)
-        source_map = whitened @ adapter.kernel
+        source_map = adapter.apply(eeg)
         self._energy.add(source_map)
-        pattern = self._engine.step(*normalize(source_map, self._energy.mean()))
-        return rescale(pattern, adapter.lead_field, whitened)
+        source_map, energy, size = normalize(source_map, self._energy.mean())
+        return size * self._engine.step(source_map, energy)
 
     def reset(self) -> None:
         self._energy.reset()

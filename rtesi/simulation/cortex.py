@@ -55,7 +55,8 @@ class Cortex:
         distances = dijkstra(self._edges, indices=vertex, limit=2 * np.sqrt(area / np.pi))
         reached = np.flatnonzero(np.isfinite(distances))
         reached = reached[distances[reached].argsort(kind="stable")]
-        return reached[: int(self._areas[reached].cumsum().searchsorted(area)) + 1]
+        members: Ints = reached[: int(self._areas[reached].cumsum().searchsorted(area)) + 1]
+        return members
 
 
 @cache

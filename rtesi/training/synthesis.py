@@ -83,10 +83,10 @@ def _example(rng: np.random.Generator, person: Person, adapter: Adapter) -> tupl
     if rng.random() < 0.1:
         eeg += np.outer(person.blink_field, rng.uniform(1e-5, 6e-5) * waveforms.blink(rng, _TIMES))
 
-    maps = adapter.whiten(eeg.T) @ adapter.kernel
+    maps = adapter.apply(eeg.T)
     shapes = np.array([patch.currents for patch in patches])
     return (
-        *normalize(maps[_LEAD_IN:], _WINDOW_MEAN @ maps**2),
+        *normalize(maps[_LEAD_IN:], _WINDOW_MEAN @ maps**2)[:2],
         courses.T[_LEAD_IN:][SCORED] @ shapes,
         np.sqrt(_WINDOW_MEAN[SCORED] @ courses.T**2) @ shapes,
     )
