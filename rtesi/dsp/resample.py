@@ -1,39 +1,28 @@
-"""Causal resampling through one analog filter, so that every input rate has the same response."""
+"""Causal resampling of a stream."""
 
 import math
-from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
 
 from rtesi.arrays import Floats, Samples
+from rtesi.dsp.low_pass import low_pass_taps
 
 _TICKS_PER_SECOND = 64_000  # output times are rounded to a grid at least this fine
 
 
 class Resampler:
-    """Convolves with an impulse response, and reads the result at the output rate.
+    """Applies the low-pass filter, and reads the result at the output rate.
 
     Output k lies at (k + 1) / output_sfreq - 1 / sfreq seconds, so that at whole ratios a hop
     ends with an output that uses its newest sample.
     """
 
-    def __init__(
-        self,
-        response: Callable[[Floats], Floats],
-        duration: float,
-        sfreq: float,
-        output_sfreq: float,
-        n_channels: int,
-    ) -> None:
+    def __init__(self, sfreq: float, output_sfreq: float, n_channels: int) -> None:
         ratio = Fraction(sfreq) / Fraction(output_sfreq)  # exact, so that time never drifts
         self._step, self._scale = ratio.as_integer_ratio()
-        self._n_taps = math.ceil(duration * sfreq)
-        n_phases = math.ceil(_TICKS_PER_SECOND / sfreq)
-        ages = np.arange(self._n_taps)[::-1] + np.arange(n_phases)[:, None] / n_phases
-        taps = response(ages / sfreq)
-        # Equal gain in all phases keeps an electrode's offset from turning into a tone.
-        self._taps = taps / taps.sum(axis=1, keepdims=True)
+        self._taps = low_pass_taps(sfreq, min(self._scale, math.ceil(_TICKS_PER_SECOND / sfreq)))
+        self._n_taps = self._taps.shape[1]
         self._history = np.zeros((4 * self._n_taps, n_channels))
         self.reset()
 
