@@ -57,7 +57,7 @@ class Recording:
                 warnings.simplefilter("always")
                 yield
         except Exception as error:  # MNE's readers fail on a damaged file in every possible way
-            name = getattr(error, "filename", None)
+            name = error.filename if isinstance(error, OSError) else None
             cause = f"{reason(error)}: {Path(name).name}" if name else reason(error)
             raise RtesiError(
                 f'Cannot read "{self.path}": it is damaged or incomplete ({cause}). '

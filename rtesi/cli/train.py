@@ -40,7 +40,11 @@ def train(
         )
     from rtesi.training import trainer
 
-    with progress_bar("Training") as advance:
-        model = trainer.train(arch, out, trainer.Budget(minutes, steps), seed, advance)
+    try:
+        with progress_bar("Training") as advance:
+            model = trainer.train(arch, out, trainer.Budget(minutes, steps), seed, advance)
+    except KeyboardInterrupt:
+        print("Stopped. The same command resumes from the last checkpoint, saved each minute.")
+        raise
     parity = model.training["onnx_parity"]
     print(f'Exported; ONNX matches torch to {parity:.0e}. Use it with: rtesi run --model "{out}"')

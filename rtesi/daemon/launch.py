@@ -25,14 +25,19 @@ def free_addresses(count: int) -> list[str]:
         return [f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes]
 
 
-class Child:
+def confined_command(session: str, module: str, arguments: list[str]) -> list[str]:
     """`python -m module arguments`, with LSL confined to a loopback session."""
+    return [sys.executable, "-X", "utf8", "-c", _BOOTSTRAP, session, module, *arguments]
+
+
+class Child:
+    """A running `confined_command`, whose log is passed on line by line."""
 
     def __init__(
         self, session: str, module: str, arguments: list[str], on_log: Callable[[str], None]
     ) -> None:
         self._process = subprocess.Popen(
-            [sys.executable, "-X", "utf8", "-c", _BOOTSTRAP, session, module, *arguments],
+            confined_command(session, module, arguments),
             stderr=subprocess.PIPE,
             encoding="utf-8",
             errors="replace",

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 from scipy import signal
 
+from rtesi.acquire.recording import Recording
 from rtesi.arrays import Floats, Samples
 from rtesi.evaluation.metrics import dispersion, localization_error
 from rtesi.head.electrodes import locate
+from rtesi.head.sites import canonical
 from rtesi.inverse.localizer import Localizer
 from rtesi.inverse.models import Model
 from rtesi.simulation.cortex import Patch, fine_cortex
@@ -25,6 +29,14 @@ class Background:
     eeg: Samples
     ch_names: Sequence[str]
     sfreq: float
+
+    @classmethod
+    def read(cls, path: Path, cap: Sequence[str] | None = None) -> Self:
+        """The channels of `cap`, or else all."""
+        recording = Recording(path)
+        labels = [canonical(channel.label) for channel in recording.header.channels]
+        rows = [labels.index(canonical(name)) for name in cap or labels]
+        return cls(recording.read(0, recording.n_times)[rows], cap or labels, recording.sfreq)
 
 
 def score_models(

@@ -73,8 +73,9 @@ def _fit(points: Points, origin: str) -> Positions:
     if all(point is not None for point in fiducials):
         rotation: Floats = _head_axes(np.array(fiducials)).T @ _template_axes()
     elif sites := _named_sites(names):
-        targets = unit(np.array(list(sites.values())) - template_array("scalp_centre"))
-        rotation = orthogonal_procrustes(directions[[names.index(n) for n in sites]], targets)[0]
+        # This may also mirror, which is right for a file whose axes are left-handed.
+        named, targets = np.array([[positions[n] for n in sites], list(sites.values())])
+        rotation = orthogonal_procrustes(named - named.mean(0), targets - targets.mean(0))[0]
     else:
         log.warning("No fiducials in %s: taking x as right, y as front and z as up.", origin)
         rotation = _template_axes()

@@ -100,9 +100,7 @@ def open_output(path: Path) -> Output:
             ".stc (currents) or .csv (regions)."
         )
     path.parent.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(
-        dir=path.parent
-    ).close()  # a read-only folder should fail before the work
+    tempfile.TemporaryFile(dir=path.parent).close()  # a read-only folder fails before the work
     return formats[path.suffix.lower()](path)
 
 
