@@ -1,0 +1,68 @@
+import re
+
+import pytest
+
+import rtesi
+from rtesi.head.sites import CAP_32
+from tests.support import Amplifier, resting_eeg, save_recording
+
+COMMANDS = ["demo", "run", "localize", "streams", "replay", "train", "bench"]
+
+
+def test_the_version_and_the_overview(cli):
+    assert cli("--version").out.strip() == f"rtesi {rtesi.__version__}"
+    assert all(f"  {command} " in cli().out for command in COMMANDS)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_help_has_examples(cli, command):
+    assert re.search(rf"Examples:\s+rtesi {command}", cli(command, "--help").out)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        (["rnu"], "No such command"),
+        (["localize", "a.edf"], "--out"),
+        (["demo", "--duration", "-1"], "above 0"),
+        (["streams", "--wait", "soon"], "`rtesi streams --help`"),
+        (["replay", "nowhere.edf"], 'There is no file "nowhere.edf"'),
+        (["replay", __file__], "Export it as EDF"),
+    ],
+)
+def test_a_mistake_gets_one_line(cli, arguments, complaint):
+    assert complaint in cli(*arguments).error
+
+
+def test_streams_lists_what_is_there(cli):
+    assert "No LSL streams found" in cli("streams").out
+    with Amplifier(name="Büro 2"):
+        assert re.search(r"Büro 2 +EEG +32 +250 Hz", cli("streams").out)
+
+
+def test_the_demo_finds_its_source(start):
+    result = start("demo", "--duration", 6, "--no-browser").result()
+    assert result.code == 0
+    assert re.search(r"precentral-lh +(pre|post)central-lh +\d+ mm +[\d.]+ ms", result.out)
+    assert re.search(r"lateraloccipital-rh +lateraloccipital-rh", result.out)
+    assert int(re.search(r"Median of \d+ estimates: error (\d+) mm", result.out)[1]) < 15
+
+
+def test_the_demo_plays_a_recording(start, tmp_path):
+    result = start("demo", save_recording(tmp_path / "rest.edf", resting_eeg(2))).result()
+    assert result.code == 0
+    assert "Median of 100 estimates" in result.out
+    assert "uncalibrated" in result.out
+
+
+def test_the_demo_passes_on_the_daemons_error(start, tmp_path):
+    file = save_recording(tmp_path / "few.edf", resting_eeg(2)[:4], CAP_32[:4])
+    assert "Too few channels" in start("demo", file).result().error
+
+
+def test_bench_reports_the_daemon_beside_the_relay(start):
+    result = start("bench", "--duration", 0.5).result()
+    assert "50 hops of 10 ms" in result.out
+    for row in ("relay", "regions", "power", "sources"):
+        assert float(re.search(rf"{row} +([\d.]+) ms", result.out)[1]) > 0
+    assert re.search(r"First estimate [\d.]+ s after start\nMemory \d+ MB", result.out)

@@ -1,0 +1,73 @@
+import os
+import signal
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from rtesi.cli import main
+from rtesi.client import Client
+from rtesi.daemon.launch import free_addresses
+from tests.support import Command, Result
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    folder = Path(os.environ.get("RTESI_TEST_DATA", ""), "eegmmidb")
+    if "RTESI_TEST_DATA" not in os.environ:
+        pytest.skip("needs real recordings: set RTESI_TEST_DATA (see docs/development.md)")
+    assert folder.is_dir(), f"RTESI_TEST_DATA is set, but there is no {folder}"
+    return folder
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs a command in this process."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["rtesi", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return Result(ended.value.code or 0, *capsys.readouterr())
+
+    on_terminate = signal.getsignal(signal.SIGTERM)
+    yield run
+    signal.signal(signal.SIGTERM, on_terminate)
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def start(stack):
+    """Starts a command as a process of its own."""
+    return lambda *arguments: stack.enter_context(Command(*arguments))
+
+
+@pytest.fixture
+def addresses():
+    return dict(zip(("address", "control"), free_addresses(2), strict=True))
+
+
+@pytest.fixture
+def daemon(start, addresses):
+    """Starts `rtesi run` on this test's ports."""
+    ports = "--bind", addresses["address"], "--control", addresses["control"]
+    return lambda *flags: start("run", *ports, *flags)
+
+
+@pytest.fixture
+def subscribe(stack, addresses):
+    """Gives a client whose subscriptions have reached the daemon. It also receives `status`."""
+
+    def connect(*topics):
+        client = stack.enter_context(Client(*topics, "status", **addresses))
+        while client.receive(30).topic != "status":
+            pass
+        return client
+
+    return connect

@@ -1,0 +1,128 @@
+import mne
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from rtesi import RtesiError
+from rtesi.head.electrodes import known_positions, locate
+from rtesi.head.sites import CAP_19, CAP_64, canonical
+
+SITES = locate(CAP_64)
+
+
+def table(points=SITES, names=CAP_64, separator=",", header=("name", "x", "y", "z")):
+    rows = [[name, *(f"{v:.6f}" for v in xyz)] for name, xyz in zip(names, points, strict=True)]
+    return "".join(separator.join(row) + "\n" for row in [header, *rows] if row)
+
+
+def locate_in(tmp_path, content, name="cap.csv"):
+    path = tmp_path / name
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return locate(CAP_64, path)
+
+
+def distances(a, b):
+    return np.linalg.norm(a - b, axis=1)
+
+
+@pytest.mark.parametrize("label", ["T7", "t7..", " T7 ", "EEG T7", "EEG T3-Ref", "T3"])
+def test_a_site_is_known_under_every_spelling(label):
+    assert canonical(label) == "T7"
+
+
+def test_a_bipolar_derivation_is_no_site():
+    with pytest.raises(RtesiError, match=r"Unknown channel names: Fp1-F7\..*--montage"):
+        locate([*CAP_19, "Fp1-F7"])
+
+
+def test_too_few_or_repeated_channels_are_refused():
+    with pytest.raises(RtesiError, match="at least 8 EEG channels, and got 7"):
+        locate(CAP_19[:7])
+    with pytest.raises(RtesiError, match="same electrode: T7, T3"):
+        locate([*CAP_19, "T3"])
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("name", mne.channels.get_builtin_montages())
+def test_every_electrode_of_mnes_montages_gets_a_place_on_the_scalp(name):
+    known = known_positions(name)
+    labels = mne.channels.make_standard_montage(name).ch_names
+    places = np.array([known[canonical(label)] for label in labels if label != "Nz"])
+    radii = np.linalg.norm(places - SITES.mean(axis=0), axis=1)
+    assert radii.min() > 0.05
+    assert radii.max() < 0.18
+
+
+def test_standard_1005_is_known_under_both_of_its_names():
+    np.testing.assert_array_equal(locate(CAP_64, "standard_1005"), locate(CAP_64, "colin27_1005"))
+
+
+@pytest.mark.parametrize(
+    ("montage", "same_places"),
+    [
+        ("biosemi128", {"A1": "Cz", "A19": "Pz", "A23": "Oz", "C21": "Fz", "D19": "C3"}),
+        ("GSN-HydroCel-129", {"E22": "Fp1", "E62": "Pz", "E36": "C3", "E104": "C4", "E75": "Oz"}),
+    ],
+)
+def test_numbered_caps_land_near_the_sites_that_their_makers_give(montage, same_places):
+    known = known_positions(montage)
+    for label, site in same_places.items():
+        assert np.linalg.norm(known[label] - SITES[CAP_64.index(site)]) < 0.025, label
+
+
+@pytest.mark.parametrize("scale", [1, 100, 1000, -1])
+def test_a_file_in_any_unit_and_frame_gives_the_same_places(tmp_path, scale):
+    moved = scale * (Rotation.from_euler("xyz", [20, -35, 90], degrees=True).apply(SITES) + 0.3)
+    placed = locate_in(tmp_path, table(moved))
+    assert distances(placed, locate_in(tmp_path, table())).max() < 1e-5
+    assert distances(placed, SITES).max() < 0.007  # the sites float up to 6 mm above the mesh
+
+
+def test_a_files_own_positions_are_used(tmp_path):
+    shifted, cz = SITES.copy(), CAP_64.index("Cz")
+    shifted[cz, 0] += 0.015
+    assert locate_in(tmp_path, table(shifted))[cz, 0] == pytest.approx(shifted[cz, 0], abs=0.002)
+
+
+SAVED_FORMS = {
+    "bom.csv": table().encode("utf-8-sig"),
+    "utf16.tsv": table(separator="\t").encode("utf-16"),
+    "windows.csv": table().replace("\n", "\r\n"),
+    "european.csv": table(separator=";").replace(".", ","),
+    "titled.csv": "Cap of 3 May\n\n" + table(header=("Label", "X (m)", "Y (m)", "Z (m)")) + ",,,\n",
+    "electrodes.tsv": table(separator="\t") + "ECG\tn/a\tn/a\tn/a\n",
+    "cap.SFP": table(separator=" ", header=()),
+}
+
+
+@pytest.mark.parametrize("name", SAVED_FORMS)
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path, name):
+    expected = locate_in(tmp_path, table())
+    np.testing.assert_allclose(locate_in(tmp_path, SAVED_FORMS[name], name), expected)
+
+
+def test_a_montage_object_is_accepted():
+    montage = mne.channels.make_standard_montage("biosemi64")
+    assert np.median(distances(locate(CAP_64, montage), SITES)) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("content", "complaint"),
+    [
+        ("", "no rows of a name and x, y, z"),
+        (table() + "Fz2,0.1,oops,0.3\n", "Fz2 0.1 oops 0.3"),
+        (table() + "Cz,0.05,0.05,0.05\n", "CZ has two positions"),
+        (table(np.roll(SITES, 1, axis=0)), "disagree with their names"),
+        (table(SITES * [1, 1, 0]), "do not outline a head"),
+        (table(SITES[1:], CAP_64[1:]), "Unknown channel names: Fp1"),
+    ],
+    ids=["empty", "not a number", "twice", "mislabelled", "flat", "incomplete"],
+)
+def test_a_bad_position_file_is_refused_with_its_cause(tmp_path, content, complaint):
+    with pytest.raises(RtesiError, match=complaint):
+        locate_in(tmp_path, content)
+
+
+def test_a_mistyped_montage_gets_a_suggestion():
+    with pytest.raises(RtesiError, match='Did you mean "biosemi64"'):
+        locate(CAP_64, "biosemmi64")

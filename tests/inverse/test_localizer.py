@@ -1,0 +1,204 @@
+import numpy as np
+import pytest
+
+from rtesi import Localizer, RtesiError
+from rtesi.head import template
+from rtesi.head.electrodes import locate
+from rtesi.head.sites import CAP_32
+from rtesi.inverse.self_calibrating import SelfCalibratingLocalizer
+from rtesi.simulation import tour
+from tests.support import SFREQ, assert_close, joined, resting_eeg
+
+EEG, BASELINE = resting_eeg(2), resting_eeg(10, seed=1)
+
+
+@pytest.fixture(params=["default", "sloreta"])
+def model(request):
+    return request.param
+
+
+def sources(eeg, model="default", ch_names=CAP_32):
+    return joined(Localizer(ch_names, SFREQ, model).push(eeg), "sources")
+
+
+def test_an_estimate_has_the_promised_shape():
+    localizer = Localizer(CAP_32, SFREQ)
+    estimates = localizer.push(EEG)
+    assert [estimate.sample for estimate in estimates] == list(range(4, 500, 5))
+    last = estimates[-1]
+    assert (last.sources.shape, last.power.shape, last.regions.shape) == (
+        (1284, 2),
+        (1284,),
+        (68, 2),
+    )
+    assert localizer.positions.shape == (1284, 3)
+    assert "precentral-lh" in localizer.region_names
+    assert localizer.output_sfreq == 100
+
+
+def test_power_and_regions_follow_from_the_sources(model):
+    estimates = Localizer(CAP_32, SFREQ, model, window=0.3).push(EEG)
+    currents = joined(estimates, "sources")
+    assert_close(estimates[-1].power, np.mean(currents[:, -30:] ** 2, axis=1))
+    assert_close(joined(estimates, "regions"), template.region_weights() @ currents)
+
+
+@pytest.mark.parametrize(("hop", "samples"), [(0.0001, 1), (0.013, 3), (0.1, 25), (1.0, 250)])
+def test_hops_of_any_length_join_with_no_gap_or_overlap(hop, samples):
+    localizer = Localizer(CAP_32, SFREQ, hop=hop)
+    currents = joined(localizer.push(EEG), "sources")
+    assert localizer.hop == samples / SFREQ
+    assert currents.shape[1] >= 199
+    np.testing.assert_array_equal(currents, sources(EEG)[:, : currents.shape[1]])
+
+
+def test_cutting_the_stream_changes_nothing(model):
+    localizer = Localizer(CAP_32, SFREQ, model)
+    pieces = np.hsplit(EEG, [0, 1, 2, 2, 9, 10, 133, 499])
+    estimates = [estimate for piece in pieces for estimate in localizer.push(piece)]
+    whole = Localizer(CAP_32, SFREQ, model).push(EEG)
+    for field in ("sample", "sources", "power", "regions"):
+        np.testing.assert_array_equal(joined(estimates, field), joined(whole, field))
+
+
+def test_the_order_of_the_channels_changes_nothing(model):
+    def calibrated_sources(order):
+        localizer = Localizer([CAP_32[k] for k in order], SFREQ, model)
+        localizer.calibrate(BASELINE[order])
+        return joined(localizer.push(EEG[order]), "sources")
+
+    shuffled = np.random.default_rng(0).permutation(32)
+    np.testing.assert_array_equal(calibrated_sources(shuffled), calibrated_sources(np.arange(32)))
+
+
+def test_an_estimate_uses_its_newest_sample_and_no_later_one(model):
+    changed = EEG.copy()
+    changed[3, 299:] += 1e-4
+    before, after = (Localizer(CAP_32, SFREQ, model).push(eeg) for eeg in (EEG, changed))
+    differing = [a.sample for a, b in zip(before, after, strict=True) if np.any(a.power != b.power)]
+    assert differing[0] == 299
+
+
+@pytest.mark.parametrize("factor", [2, 0.01, 1000])
+def test_the_currents_scale_with_the_input(model, factor):
+    assert_close(sources(factor * EEG, model)[:, 5:], factor * sources(EEG, model)[:, 5:], 1e-3)
+
+
+def test_the_reference_electrode_makes_no_difference(model):
+    assert_close(sources(EEG - EEG[7], model), sources(EEG, model), 1e-3)
+
+
+def test_silence_gives_zero_currents(model):
+    np.testing.assert_array_equal(sources(np.zeros((32, 50)), model), np.zeros((1284, 20)))
+
+
+def test_reset_forgets_the_past_and_keeps_the_calibration(model):
+    localizer = Localizer(CAP_32, SFREQ, model)
+    localizer.calibrate(BASELINE)
+    first = localizer.push(EEG)
+    localizer.push(EEG[:, :3])
+    localizer.reset()
+    again = localizer.push(EEG)
+    assert [(e.sample, e.flags) for e in again] == [(e.sample, e.flags) for e in first]
+    np.testing.assert_array_equal(joined(again, "power"), joined(first, "power"))
+
+
+def test_flags_tell_of_warming_up_and_of_no_calibration():
+    localizer = Localizer(CAP_32, SFREQ)
+    estimates = localizer.push(EEG)
+    assert estimates[0].flags == ("warming-up", "uncalibrated")
+    assert estimates[-1].flags == ("uncalibrated",)
+    localizer.calibrate(BASELINE)
+    assert localizer.push(EEG)[0].flags == ()
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e38])
+def test_unusable_samples_are_flagged_and_poison_nothing(bad):
+    eeg = resting_eeg(4)
+    eeg[2, 300:310] = bad
+    estimates = Localizer(CAP_32, SFREQ).push(eeg)
+    flagged = [estimate.sample for estimate in estimates if "gap" in estimate.flags]
+    assert flagged == list(range(304, 560, 5))
+    assert np.isfinite(joined(estimates, "power")).all()
+
+
+def test_the_default_model_finds_each_source_with_its_waveform_and_size():
+    person = tour.Tour()
+    localizer = Localizer(person.ch_names, tour.SFREQ, window=2.0, hop=1.0)
+    localizer.calibrate(person.baseline())
+    times = np.arange(1, 101) / 100 - 1 / tour.SFREQ - 0.0125  # less the filters' delay
+    errors, fits = [], []
+    for stop, block in zip(person.stops, person.blocks(), strict=False):
+        last = localizer.push(block)[-1]
+        peak = last.power.argmax()
+        errors.append(np.linalg.norm(localizer.positions[peak] - stop.position))
+        fits.append(abs(np.corrcoef(last.sources[peak], np.sin(2 * np.pi * 11 * times))[0, 1]))
+    assert np.median(errors) < 0.01
+    assert max(errors) < 0.025
+    assert np.median(fits) > 0.9
+
+
+def test_the_currents_add_up_to_the_true_moment():
+    lead_field, moment = template.lead_field(locate(CAP_32)), 5e-8
+    wave = moment * np.sin(2 * np.pi * 10 * np.arange(SFREQ) / SFREQ)
+    patches = template.patch_weights(0.009)[:, ::60].T
+    totals = [np.abs(sources(np.outer(lead_field @ p, wave))[:, 50:]).sum(axis=0) for p in patches]
+    assert 0.5 < np.median(np.max(totals, axis=1)) / moment < 2
+
+
+def test_sloreta_finds_a_lone_source_exactly():
+    lead_field = template.lead_field(locate(CAP_32))
+    for source in range(0, 1284, 107):
+        eeg = np.outer(lead_field[:, source], 1e-8 * np.sin(np.arange(50) / 4))
+        assert np.abs(sources(eeg, "sloreta")[:, -1]).argmax() == source
+
+
+def test_calibration_discounts_a_noisy_electrode():
+    noise = np.zeros((32, 10 * SFREQ))
+    noise[4] = np.random.default_rng(0).normal(0, 3e-4, 10 * SFREQ)
+    localizer = Localizer(CAP_32, SFREQ, "sloreta")
+    before = localizer.push(noise)[-1].power.max()
+    localizer.calibrate(BASELINE + noise)
+    assert localizer.push(noise)[-1].power.max() < before / 30
+
+
+@pytest.mark.parametrize(
+    ("baseline", "complaint"),
+    [
+        (EEG, "lasts 2.0 s, and calibration needs at least 4 s"),
+        (BASELINE.T, r"\(32 channels, times\)"),
+        (np.zeros_like(BASELINE), "flat"),
+        (np.tile(BASELINE[0], (32, 1)), "the same on every channel"),
+        (np.insert(BASELINE, 700, np.nan, axis=1), "NaN"),
+    ],
+    ids=["short", "transposed", "zero", "identical", "nan"],
+)
+def test_a_bad_baseline_is_refused_and_changes_nothing(baseline, complaint):
+    localizer = Localizer(CAP_32, SFREQ)
+    with pytest.raises(RtesiError, match=complaint):
+        localizer.calibrate(baseline)
+    np.testing.assert_array_equal(joined(localizer.push(EEG), "sources"), sources(EEG))
+
+
+@pytest.mark.parametrize(
+    "timing", [{"hop": 0}, {"hop": 20}, {"hop": np.nan}, {"window": -1}, {"window": 500}]
+)
+def test_impossible_timing_is_refused(timing):
+    with pytest.raises(RtesiError, match="Give it in seconds"):
+        Localizer(CAP_32, SFREQ, **timing)
+
+
+def test_self_calibration_equals_calibrating_on_the_first_30_s():
+    eeg = resting_eeg(32)
+    live = SelfCalibratingLocalizer(CAP_32, SFREQ, "sloreta", hop=0.1).push(eeg)
+    assert next(e.sample for e in live if "uncalibrated" not in e.flags) == 30.5 * SFREQ - 1
+    by_hand = Localizer(CAP_32, SFREQ, "sloreta", hop=0.1)
+    by_hand.calibrate(eeg[:, : 30 * SFREQ])
+    assert_close(live[-1].power, by_hand.push(eeg)[-1].power)
+
+
+def test_self_calibration_tries_again_after_a_flat_start(caplog):
+    localizer = SelfCalibratingLocalizer(CAP_32, SFREQ, "sloreta", hop=0.1)
+    assert localizer.push(np.zeros((32, 31 * SFREQ)))[-1].flags == ("uncalibrated",)
+    assert "Trying again" in caplog.text
+    assert localizer.push(resting_eeg(31))[-1].flags == ()

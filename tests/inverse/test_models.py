@@ -1,0 +1,81 @@
+import hashlib
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rtesi
+from rtesi import Localizer, RtesiError
+from rtesi.head.sites import CAP_32
+from tests.support import SFREQ, resting_eeg
+
+BUNDLED = Path(rtesi.__file__).parent / "data" / "models" / "lstm"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(BUNDLED, tmp_path / "my model")
+
+
+def power(model):
+    return Localizer(CAP_32, SFREQ, model).push(resting_eeg(1))[-1].power
+
+
+def edit_manifest(folder, **changes):
+    path = folder / "manifest.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def replace_graph(folder):
+    (folder / "model.onnx").write_bytes(b"not a graph")
+    edit_manifest(folder, sha256={"model.onnx": hashlib.sha256(b"not a graph").hexdigest()})
+
+
+def test_default_lstm_and_a_copy_of_its_folder_are_one_model(folder):
+    for model in ("lstm", "LSTM", folder, str(folder)):
+        np.testing.assert_array_equal(power(model), power("default"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_manifest_saved_again_by_notepad_still_opens(folder, encoding):
+    path = folder / "manifest.json"
+    path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
+    np.testing.assert_array_equal(power(folder), power("default"))
+
+
+DAMAGE = {
+    "it has no manifest.json": lambda folder: (folder / "manifest.json").unlink(),
+    "it has no model.onnx": lambda folder: (folder / "model.onnx").unlink(),
+    "does not match its checksum": lambda folder: (folder / "model.onnx").write_bytes(b"\x08"),
+    "manifest.json is not valid": lambda folder: (folder / "manifest.json").write_text("{"),
+    "has no 'lambda2'": lambda folder: edit_manifest(folder, adapter={}),
+    "energy_window must be from": lambda folder: edit_manifest(folder, energy_window=0),
+    "model.onnx does not run": replace_graph,
+}
+
+
+@pytest.mark.parametrize("cause", DAMAGE)
+def test_a_damaged_model_is_refused_with_the_cause_and_the_remedy(folder, cause):
+    DAMAGE[cause](folder)
+    with pytest.raises(RtesiError, match=f"my model.*{cause}.*Copy the whole folder again"):
+        power(folder)
+
+
+def test_a_newer_format_asks_for_an_upgrade(folder):
+    edit_manifest(folder, format_version=2)
+    with pytest.raises(RtesiError, match=r"format version 2.*Upgrade rtesi"):
+        power(folder)
+
+
+def test_a_mistyped_name_gets_a_suggestion():
+    with pytest.raises(RtesiError, match='Did you mean "sloreta"'):
+        power("slorata")
+
+
+def test_a_folder_named_like_a_bundled_model_is_never_silently_passed_over(folder, monkeypatch):
+    monkeypatch.chdir(folder.rename(folder.with_name("lstm")).parent)
+    with pytest.raises(RtesiError, match=r'Write "\./lstm"'):
+        power("lstm")
+    assert power("./lstm").any()

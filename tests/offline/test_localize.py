@@ -1,0 +1,135 @@
+import csv
+
+import mne
+import numpy as np
+import pytest
+
+from rtesi import Localizer
+from rtesi.head.electrodes import locate
+from rtesi.head.sites import CAP_32
+from tests.support import SFREQ, assert_close, joined, resting_eeg, save_recording
+
+EEG = resting_eeg(3)
+
+
+@pytest.fixture(autouse=True)
+def in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def file(tmp_path):
+    return save_recording(tmp_path / "task_raw.fif", EEG)
+
+
+def saved(name="out.npz"):
+    with np.load(name) as arrays:
+        return dict(arrays)
+
+
+@pytest.mark.parametrize("suffix", [".edf", ".bdf", ".fif", ".vhdr", ".set"])
+def test_every_format_gives_the_localizers_result(cli, tmp_path, suffix):
+    file = save_recording(tmp_path / f"séance 1{suffix}", EEG)
+    assert cli("localize", file, "--out", "out.npz").code == 0
+    localizer = Localizer(CAP_32, SFREQ)
+    estimates, arrays = localizer.push(EEG), saved()
+    assert_close(arrays["power"], joined(estimates, "power"), 0.01)  # EDF rounds to 16 bits
+    np.testing.assert_allclose(arrays["times"], np.arange(4, 750, 5) / SFREQ)
+    np.testing.assert_array_equal(arrays["positions"], localizer.positions)
+    assert (arrays["format_version"], arrays["flags"][-1]) == (1, "uncalibrated")
+
+
+def test_currents_open_in_mne_and_regions_in_a_csv_reader(cli, file):
+    assert cli("localize", file, "--out", "new/out.stc", "--out", "out.csv").code == 0
+    localizer = Localizer(CAP_32, SFREQ)
+    estimates = localizer.push(EEG)
+    stc = mne.read_source_estimate("new/out")
+    np.testing.assert_array_equal(stc.data, joined(estimates, "sources"))
+    with file.with_name("out.csv").open(newline="") as text:
+        header, *rows = csv.reader(text)
+    assert header == ["time", *localizer.region_names, "flags"]
+    table = np.array([row[:-1] for row in rows], float).T
+    np.testing.assert_allclose(table[0], stc.times, atol=1e-6)
+    assert table[0, -1] == pytest.approx(estimates[-1].sample / SFREQ)
+    assert_close(table[1:], joined(estimates, "regions"), 1e-6)
+
+
+def test_a_baseline_may_have_another_rate_order_and_spelling(cli, file, tmp_path):
+    baseline = resting_eeg(10, sfreq=512, seed=1)
+    names = [f"{name.upper()}." for name in CAP_32[::-1]]
+    rest = save_recording(tmp_path / "rest_raw.fif", baseline[::-1], names, 512)
+    assert cli("localize", file, "--calibration", rest, "--out", "out.npz").code == 0
+    localizer = Localizer(CAP_32, SFREQ)
+    localizer.calibrate(baseline, 512)
+    assert_close(saved()["power"], joined(localizer.push(EEG), "power"))
+    assert saved()["flags"][-1] == ""
+
+
+def test_a_baseline_that_lacks_channels_names_them(cli, file, tmp_path):
+    rest = save_recording(tmp_path / "rest_raw.fif", resting_eeg(10)[2:], CAP_32[2:])
+    arguments = "localize", file, "--calibration", rest, "--out", "out.npz"
+    assert "lacks Fp1, Fp2" in cli(*arguments).error
+    assert cli(*arguments, "--exclude", "Fp1, Fp2").code == 0
+    assert saved()["ch_names"].tolist() == CAP_32[2:]
+
+
+def test_numbered_channels_take_the_positions_and_bad_marks_in_their_file(cli):
+    names = [f"E{k}" for k in range(32)]
+    raw = mne.io.RawArray(EEG, mne.create_info(names, SFREQ, "eeg"), verbose="error")
+    fiducials = mne.channels.make_standard_montage("fsaverage_1005").get_positions()
+    fiducials["ch_pos"] = dict(zip(names, locate(CAP_32), strict=True))
+    raw.set_montage(mne.channels.make_dig_montage(**fiducials), verbose="error")
+    raw.info["bads"] = ["E0"]
+    raw.save("own_raw.fif", verbose="error")
+    assert cli("localize", "own_raw.fif", "--model", "sloreta", "--out", "out.npz").code == 0
+    assert saved()["ch_names"].tolist() == names[1:]
+    expected = Localizer(CAP_32[1:], SFREQ, "sloreta").push(EEG[1:])[-1].power
+    assert_close(saved()["power"][:, -1], expected, 0.1)
+
+
+@pytest.mark.parametrize("name", ["a.edf", "a.bdf", "a.fif", "a.vhdr", "a.set"])
+@pytest.mark.parametrize("content", [b"", bytes(range(256)) * 9], ids=["empty", "garbage"])
+def test_a_damaged_file_gets_one_message_and_costs_no_result(cli, tmp_path, name, content):
+    (tmp_path / name).write_bytes(content)
+    (tmp_path / "out.npz").write_text("an earlier result")
+    assert f'Cannot read "{name}": it is damaged' in cli("localize", name, "--out", "out.npz").error
+    assert (tmp_path / "out.npz").read_text() == "an earlier result"
+
+
+def test_a_file_cut_short_is_used_with_a_warning(cli, tmp_path):
+    file = save_recording(tmp_path / "cut.edf", EEG)
+    file.write_bytes(file.read_bytes()[:-5000])
+    assert "may be damaged or cut short" in cli("localize", file, "--out", "out.npz").log
+    assert saved()["times"][-1] == pytest.approx(2, abs=0.01)
+
+
+def test_the_parts_of_a_brainvision_recording_are_explained(cli, tmp_path):
+    file = save_recording(tmp_path / "task.vhdr", EEG)
+    assert "Give its .vhdr file" in cli("localize", "task.eeg", "--out", "out.npz").error
+    (tmp_path / "task.eeg").unlink()
+    assert "task.eeg" in cli("localize", file, "--out", "out.npz").error
+
+
+@pytest.mark.parametrize(
+    ("flags", "complaint"),
+    [
+        (["--out", "out.xlsx"], "ends in .npz"),
+        (["--calibration", "nowhere.edf"], 'There is no file "nowhere.edf"'),
+        (["--model", "nowhere"], 'no model or model folder "nowhere"'),
+        (["--montage", "nowhere.sfp"], 'no montage or position file "nowhere.sfp"'),
+        (["--hop", "20"], "Give it in seconds"),
+        (["--hop", "4"], "shorter than one hop"),
+        (["--backend", "tensorrt"], "Use --backend onnxruntime"),
+    ],
+)
+def test_a_bad_flag_gets_one_message(cli, file, flags, complaint):
+    assert complaint in cli("localize", file, "--out", "out.npz", *flags).error
+    assert [path.name for path in file.parent.iterdir()] == [file.name]
+
+
+def test_vendors_own_files_are_read(cli, recordings):
+    vendors = recordings.parent / "vendor-files"
+    assert cli("localize", vendors / "biosemi64.bdf", "--out", "out.npz").code == 0
+    assert len(saved()["ch_names"]) == 66  # with both mastoids
+    assert cli("localize", vendors / "test.vhdr", "--out", "out.npz").code == 0
+    assert len(saved()["ch_names"]) == 26

@@ -1,0 +1,140 @@
+"""Signals, files, streams and processes that the tests share."""
+
+import subprocess
+import tempfile
+import time
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+import mne
+import numpy as np
+import pylsl
+
+from rtesi.acquire.loopback import confine_to_loopback
+from rtesi.daemon.launch import confined_command
+from rtesi.head.electrodes import locate
+from rtesi.head.sites import CAP_32
+from rtesi.simulation.person import Person
+
+SESSION = confine_to_loopback()
+SFREQ = 250
+PATIENCE = 30
+
+
+def resting_eeg(seconds, ch_names=CAP_32, sfreq=SFREQ, seed=0):
+    """Volts of one simulated person; `seed` picks the stretch."""
+    person = Person(np.random.default_rng(0), locate(ch_names))
+    return person.background(np.random.default_rng(seed), round(seconds * sfreq), sfreq)
+
+
+def save_recording(path, eeg, ch_names=CAP_32, sfreq=SFREQ):
+    raw = mne.io.RawArray(eeg, mne.create_info(list(ch_names), sfreq, "eeg"), verbose="error")
+    if path.suffix == ".fif":
+        raw.save(path, fmt="double", verbose="error")
+    else:
+        raw.export(path, verbose="error")
+    return path
+
+
+def joined(estimates, field):
+    return np.column_stack([getattr(estimate, field) for estimate in estimates])
+
+
+def assert_close(actual, expected, tolerance=1e-4):
+    """Relative to the largest value, as most sources are nearly silent."""
+    assert np.abs(expected).max() > 0
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+
+
+class Amplifier:
+    """An LSL outlet made with pylsl alone, as an amplifier's app makes it."""
+
+    def __init__(self, labels=CAP_32, sfreq=SFREQ, unit="microvolts", name=None, dtype="double64"):
+        self.name = name or f"Amp's {uuid.uuid4().hex[:6]}"
+        self.source_id = uuid.uuid4().hex
+        info = pylsl.StreamInfo(self.name, "EEG", len(labels), sfreq, dtype, self.source_id)
+        channels = info.desc().append_child("channels")
+        for label in labels:
+            channel = channels.append_child("channel")
+            channel.append_child_value("label", label)
+            channel.append_child_value("unit", unit)
+        self._outlet, self._sfreq = pylsl.StreamOutlet(info), sfreq
+        self.next_stamp = pylsl.local_clock()
+
+    def push(self, values):
+        """Send (channels, times), stamped as if sampled without a break. Gives the stamps."""
+        assert self._outlet.wait_for_consumers(PATIENCE)
+        stamps = self.next_stamp + np.arange(values.shape[1]) / self._sfreq
+        self._outlet.push_chunk(values.T.tolist(), stamps.tolist())
+        self.next_stamp = stamps[-1] + 1 / self._sfreq
+        return stamps
+
+    def close(self):
+        self._outlet = None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+
+def take(client, count):
+    """The next messages, other than `status`."""
+    deadline, messages = time.monotonic() + PATIENCE, []
+    while len(messages) < count:
+        assert time.monotonic() < deadline, f"only {len(messages)} of {count} messages came"
+        if (message := client.receive(PATIENCE)).topic != "status":
+            messages.append(message)
+    return messages
+
+
+def await_status(client, **wanted):
+    deadline = time.monotonic() + PATIENCE
+    while not wanted.items() <= (fields := client.receive(PATIENCE).fields).items():
+        assert time.monotonic() < deadline, f"still {fields}"
+    return fields
+
+
+@dataclass
+class Result:
+    code: int
+    out: str
+    log: str
+
+    @property
+    def error(self):
+        """The one line with which a command must fail."""
+        *before, last = self.log.splitlines()
+        assert self.code != 0
+        assert last.startswith("Error: ")
+        assert not any("Error" in line or "Traceback" in line for line in before)
+        return last
+
+
+class Command:
+    """`rtesi ...` as a process, in the tests' loopback LSL session."""
+
+    def __init__(self, *arguments):
+        self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        self._paths = [Path(self._folder.name, name) for name in ("out", "log")]
+        command = confined_command(SESSION, "rtesi", list(map(str, arguments)))
+        with self._paths[0].open("w") as out, self._paths[1].open("w") as log:
+            self.process = subprocess.Popen(command, stdout=out, stderr=log)
+
+    @property
+    def log(self):
+        return self._paths[1].read_text("utf-8")
+
+    def result(self, timeout=2 * PATIENCE):
+        return Result(self.process.wait(timeout), self._paths[0].read_text("utf-8"), self.log)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+        print(self.log)  # shown if the test fails
+        self._folder.cleanup()

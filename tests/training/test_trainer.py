@@ -1,0 +1,83 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+from rtesi import Localizer, RtesiError
+from rtesi.head.sites import CAP_32
+from rtesi.training import trainer
+from rtesi.training.export import check_parity
+from rtesi.training.networks import ARCHITECTURES
+from rtesi.training.synthesis import synthesize
+from tests.support import SFREQ, resting_eeg
+
+STEPS = 12
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("trained")
+    return folder, trainer.train("lstm", folder, trainer.Budget(1, STEPS), 3, lambda _: None)
+
+
+def test_a_trained_folder_serves_and_says_how_it_was_made(trained):
+    folder, _ = trained
+    manifest = json.loads((folder / "manifest.json").read_text())
+    assert manifest["format_version"] == 1
+    assert manifest["training"]["command"] == f"rtesi train --arch lstm --steps {STEPS} --seed 3"
+    assert manifest["training"]["onnx_parity"] < 1e-4
+    assert Localizer(CAP_32, SFREQ, folder).push(resting_eeg(1))[-1].power.max() > 0
+
+
+def test_training_lowers_the_validation_loss(trained, cli, tmp_path):
+    assert "ONNX matches torch" in cli("train", "--out", tmp_path, "--minutes", 1e-6).out
+    barely = json.loads((tmp_path / "manifest.json").read_text())["training"]
+    assert barely["steps"] == 1
+    assert trained[1].training["validation"]["loss"] < barely["validation"]["loss"]
+
+
+def test_an_interrupted_run_resumes_to_the_very_same_model(trained, tmp_path, monkeypatch):
+    def interrupt(share):
+        if share >= 2 / STEPS:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(trainer, "CHECKPOINT_INTERVAL", 0)
+        with pytest.raises(KeyboardInterrupt):
+            trainer.train("lstm", tmp_path, trainer.Budget(1, STEPS), 3, interrupt)
+    shares = []
+    resumed = trainer.train("lstm", tmp_path, trainer.Budget(1, STEPS), 3, shares.append)
+    assert len(shares) == STEPS - 2
+    assert resumed.graph == trained[1].graph
+
+
+def test_the_parity_check_notices_other_weights(trained):
+    torch.manual_seed(0)
+    batch = synthesize(np.random.default_rng(0))
+    with pytest.raises(RtesiError, match="differs from the trained one"):
+        check_parity(ARCHITECTURES["lstm"](1284), trained[1].graph, batch)
+
+
+def test_training_overwrites_no_other_work(trained, cli, tmp_path):
+    folder = shutil.copytree(trained[0], tmp_path / "copy")
+    assert "Continue it with --arch lstm --seed 3" in cli("train", "--out", folder).error
+    checkpoint = folder / "checkpoint.npz"
+    checkpoint.write_bytes(checkpoint.read_bytes()[:1000])
+    assert "is damaged" in cli("train", "--out", folder, "--seed", 3).error
+    checkpoint.unlink()
+    assert "which training would overwrite" in cli("train", "--out", folder).error
+    assert (folder / "model.onnx").read_bytes() == trained[1].graph
+
+
+def test_an_unknown_architecture_is_refused(cli, tmp_path):
+    assert 'Did you mean "lstm"' in cli("train", "--arch", "ltsm", "--out", tmp_path).error
+
+
+def test_synthesis_follows_its_seed_and_its_maps_peak_near_their_sources():
+    batch, same, other = (synthesize(np.random.default_rng(seed)) for seed in (0, 0, 1))
+    np.testing.assert_array_equal(batch.maps, same.maps)
+    assert not np.array_equal(batch.maps, other.maps)
+    energy_at_source = np.average(batch.energies[:, 3::4], weights=batch.activity)
+    assert energy_at_source > 2 * batch.energies.mean()
