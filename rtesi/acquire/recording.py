@@ -76,6 +76,8 @@ def _check_path(path: Path) -> None:
         raise RtesiError(f'There is no file "{path}". Check the name and the folder.')
     if header := _COMPANIONS.get(path.suffix.lower()):
         raise RtesiError(f'"{path}" is only part of a recording. Give its {header} file instead.')
+    if path.suffix.lower() in _COMPANIONS.values() and not path.suffix.islower():  # MNE insists
+        raise RtesiError(f'"{path}" must end in lower case. Rename it to {path.suffix.lower()}.')
     if not path.name.lower().endswith(_SUFFIXES):
         raise RtesiError(
             f'"{path}" is not a kind of recording that rtesi reads. Export it as EDF, BDF, FIF, '

@@ -34,7 +34,7 @@ def unknown_names(names: Sequence[str], montage: Montage) -> str:
         )
     return (
         f"Unknown channel names: {listing(names)}. The montage has no position for them. "
-        "Choose the montage that fits this cap"
+        "Add their x, y, z to its file, or choose the montage that fits this cap"
     )
 
 

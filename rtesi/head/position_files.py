@@ -20,6 +20,7 @@ _TABLES = (".csv", ".tsv", ".sfp")
 _MNE_TEXT = (".loc", ".locs", ".eloc", ".elc", ".elp", ".csd", ".txt", ".xyz", ".bvef")
 _NAME_COLUMNS = {"name", "label", "labels", "channel", "ch_name", "electrode"}
 _NO_VALUE = {"", "n/a", "na", "nan"}
+_PLAIN = str.maketrans(",\N{MINUS SIGN}", ".-")
 
 
 def read_points(path: Path) -> Points:
@@ -76,11 +77,11 @@ def _read_table(text: str) -> Points:
         if all(cell.lower() in _NO_VALUE for cell in cells):
             continue
         try:
-            points.append((label, np.array([float(cell.replace(",", ".")) for cell in cells])))
+            points.append((label, np.array([float(cell.translate(_PLAIN)) for cell in cells])))
         except ValueError:
             if points or any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in cells):  # no title
                 raise ValueError(f'the row "{" ".join(row)}" is not a name and x, y, z') from None
-    if not points:
+    if not any(label for label, _ in points):
         raise ValueError("it has no rows of a name and x, y, z")
     return points
 

@@ -63,10 +63,10 @@ def damaged(folder: Path | str, cause: str) -> RtesiError:
 
 def _read(folder: Path) -> NetworkModel:
     manifest = json.loads((folder / MANIFEST).read_bytes())
-    if (version := manifest["format_version"]) > FORMAT_VERSION:
+    if (version := _number(manifest, "format_version", 1, 1e6)) > FORMAT_VERSION:
         raise RtesiError(
-            f'The model in "{folder}" has format version {version}, and this rtesi reads up to '
-            f"{FORMAT_VERSION}. Upgrade rtesi."
+            f'The model in "{folder}" has format version {version:g}, and this rtesi reads up '
+            f"to {FORMAT_VERSION}. Upgrade rtesi."
         )
     graph = (folder / GRAPH).read_bytes()
     if hashlib.sha256(graph).hexdigest() != manifest["sha256"][GRAPH]:
@@ -84,6 +84,6 @@ def _read(folder: Path) -> NetworkModel:
 
 
 def _number(table: dict[str, Any], key: str, low: float, high: float) -> float:
-    if not low <= table[key] <= high:
-        raise ValueError(f"{key} must be from {low:g} to {high:g}")
+    if not (isinstance(table[key], int | float) and low <= table[key] <= high):
+        raise ValueError(f"{key} must be a number from {low:g} to {high:g}")
     return float(table[key])

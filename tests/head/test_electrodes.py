@@ -89,6 +89,7 @@ SAVED_FORMS = {
     "utf16.tsv": table(separator="\t").encode("utf-16"),
     "windows.csv": table().replace("\n", "\r\n"),
     "european.csv": table(separator=";").replace(".", ","),
+    "typeset.csv": table().replace("-", "\N{MINUS SIGN}"),
     "titled.csv": "Cap of 3 May\n\n" + table(header=("Label", "X (m)", "Y (m)", "Z (m)")) + ",,,\n",
     "electrodes.tsv": table(separator="\t") + "ECG\tn/a\tn/a\tn/a\n",
     "cap.SFP": table(separator=" ", header=()),
@@ -110,13 +111,14 @@ def test_a_montage_object_is_accepted():
     ("content", "complaint"),
     [
         ("", "no rows of a name and x, y, z"),
+        (table(names=[""] * 64), "no rows of a name and x, y, z"),
         (table() + "Fz2,0.1,oops,0.3\n", "Fz2 0.1 oops 0.3"),
         (table() + "Cz,0.05,0.05,0.05\n", "CZ has two positions"),
         (table(np.roll(SITES, 1, axis=0)), "disagree with their names"),
         (table(SITES * [1, 1, 0]), "do not outline a head"),
         (table(SITES[1:], CAP_64[1:]), "Unknown channel names: Fp1"),
     ],
-    ids=["empty", "not a number", "twice", "mislabelled", "flat", "incomplete"],
+    ids=["empty", "nameless", "not a number", "twice", "mislabelled", "flat", "incomplete"],
 )
 def test_a_bad_position_file_is_refused_with_its_cause(tmp_path, content, complaint):
     with pytest.raises(RtesiError, match=complaint):

@@ -51,7 +51,7 @@ DAMAGE = {
     "does not match its checksum": lambda folder: (folder / "model.onnx").write_bytes(b"\x08"),
     "manifest.json is not valid": lambda folder: (folder / "manifest.json").write_text("{"),
     "has no 'lambda2'": lambda folder: edit_manifest(folder, adapter={}),
-    "energy_window must be from": lambda folder: edit_manifest(folder, energy_window=0),
+    "energy_window must be a number": lambda folder: edit_manifest(folder, energy_window=0),
     "model.onnx does not run": replace_graph,
 }
 

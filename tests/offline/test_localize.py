@@ -39,6 +39,14 @@ def test_every_format_gives_the_localizers_result(cli, tmp_path, suffix):
     assert (arrays["format_version"], arrays["flags"][-1]) == (1, "uncalibrated")
 
 
+@pytest.mark.parametrize("suffix", [".edf", ".bdf", ".fif"])
+def test_a_suffix_in_capitals_is_read(cli, tmp_path, suffix):
+    file = save_recording(tmp_path / f"task{suffix}", EEG)
+    result = cli("localize", file.rename(file.with_suffix(suffix.upper())), "--out", "out.npz")
+    assert result.code == 0, result.log
+    assert saved()["power"].shape == (1284, 150)
+
+
 def test_currents_open_in_mne_and_regions_in_a_csv_reader(cli, file):
     assert cli("localize", file, "--out", "new/out.stc", "--out", "out.csv").code == 0
     localizer = Localizer(CAP_32, SFREQ)
@@ -106,6 +114,8 @@ def test_a_file_cut_short_is_used_with_a_warning(cli, tmp_path):
 def test_the_parts_of_a_brainvision_recording_are_explained(cli, tmp_path):
     file = save_recording(tmp_path / "task.vhdr", EEG)
     assert "Give its .vhdr file" in cli("localize", "task.eeg", "--out", "out.npz").error
+    (tmp_path / "copy.VHDR").write_bytes(file.read_bytes())
+    assert "Rename it to .vhdr" in cli("localize", "copy.VHDR", "--out", "out.npz").error
     (tmp_path / "task.eeg").unlink()
     assert "task.eeg" in cli("localize", file, "--out", "out.npz").error
 
