@@ -1,3 +1,4 @@
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -48,11 +49,12 @@ def run(
       rtesi run --stream actiCHamp --calibration rest.vhdr --hop 0.01
       rtesi run --montage biosemi128 --exclude A7,B12
     """
-    from rtesi.acquire.units import typed_volts
-    from rtesi.daemon.service import Connections, serve
-
     options = Options(
         model, hop, window, montage, calibration, flags.names(channels), flags.names(exclude)
     )
-    volts = None if unit is None else typed_volts(unit)
-    serve(options, Connections(stream, volts, bind, control, insecure))
+    with suppress(KeyboardInterrupt):  # a signal during the imports is a normal end too
+        from rtesi.acquire.units import typed_volts
+        from rtesi.daemon.service import Connections, serve
+
+        volts = None if unit is None else typed_volts(unit)
+        serve(options, Connections(stream, volts, bind, control, insecure))

@@ -4,12 +4,13 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import onnx.parser
 import pytest
 
 import rtesi
 from rtesi import Localizer, RtesiError
 from rtesi.head.sites import CAP_32
-from tests.support import SFREQ, resting_eeg
+from tests.support import SFREQ, assert_close, resting_eeg
 
 BUNDLED = Path(rtesi.__file__).parent / "data" / "models" / "lstm"
 
@@ -36,6 +37,26 @@ def replace_graph(folder):
 def test_default_lstm_and_a_copy_of_its_folder_are_one_model(folder):
     for model in ("lstm", "LSTM", folder, str(folder)):
         np.testing.assert_array_equal(power(model), power("default"))
+
+
+def test_a_format_1_folder_written_from_the_docs_means_what_they_say(tmp_path):
+    graph = onnx.parser.parse_model("""
+        <ir_version: 8, opset_import: ["": 18]>
+        unchanged (float[1, 1284] map, float[1, 1284] energy, float[1, 2] state)
+            => (float[1, 1284] pattern, float[1, 2] next_state)
+        { pattern = Identity(map) next_state = Identity(state) }
+    """).SerializeToString()
+    manifest = {
+        "format_version": 1,
+        "arch": "lstm",
+        "adapter": {"lambda2": 1 / 9, "patch_width": 0},
+        "energy_window": 0.4,
+        "sha256": {"model.onnx": hashlib.sha256(graph).hexdigest()},
+        "training": {},
+    }
+    (tmp_path / "model.onnx").write_bytes(graph)
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
+    assert_close(power(tmp_path), power("sloreta"))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
