@@ -38,9 +38,19 @@ class Outlet:
         """Send in real time, and yield the seconds of signal sent after each chunk."""
         length = max(1, round(chunk_seconds * self.sfreq))
         started, sent = time.perf_counter(), 0
-        for block in blocks:
-            for chunk in np.split(block, range(length, block.shape[1], length), axis=1):
-                sent += chunk.shape[1]
-                time.sleep(max(0, started + sent / self.sfreq / speed - time.perf_counter()))
-                self.push(chunk)
-                yield sent / self.sfreq
+        for chunk in even_chunks(blocks, length):
+            sent += chunk.shape[1]
+            time.sleep(max(0, started + sent / self.sfreq / speed - time.perf_counter()))
+            self.push(chunk)
+            yield sent / self.sfreq
+
+
+def even_chunks(blocks: Iterable[Samples], length: int) -> Iterator[Samples]:
+    """All but the last have `length` samples, so that chunks stay in step with hops."""
+    rest: list[Samples] = []
+    for block in blocks:
+        joined = np.hstack([*rest, block])
+        *chunks, last = np.hsplit(joined, range(length, joined.shape[1], length))
+        rest = [last]
+        yield from chunks
+    yield from rest
