@@ -45,7 +45,8 @@ class Pump:
         self._n_pulled = 0
         self._last_stamp = math.inf
         self._gap_length = round(max(localizer.window, 1.0) * localizer.sfreq)
-        self._gap_until = self._gap_length if tally.seq >= 0 else 0  # after a lost connection
+        # The first sample after each recent gap. A lost connection is a gap too.
+        self._gap_ends = deque([0] if tally.seq >= 0 else [])
         self._first_second: list[Samples] = []
         tally.last_arrival = local_clock()
 
@@ -70,15 +71,19 @@ class Pump:
 
     def _look_for_gap(self, stamps: Floats) -> None:
         if stamps[-1] - min(self._last_stamp, stamps[0]) > _MAX_STAMP_STEP:
-            steps = np.diff(stamps, prepend=self._last_stamp)
-            if steps.max() > _MAX_STAMP_STEP:
-                self._gap_until = self._n_pulled + len(stamps) + self._gap_length
-                self._tally.gaps += 1
+            ends = np.flatnonzero(np.diff(stamps, prepend=self._last_stamp) > _MAX_STAMP_STEP)
+            self._gap_ends.extend(self._n_pulled + ends)
+            self._tally.gaps += len(ends)
         self._last_stamp = stamps[-1]
+
+    def _follows_gap(self, sample: int) -> bool:
+        while self._gap_ends and sample >= self._gap_ends[0] + self._gap_length:
+            self._gap_ends.popleft()
+        return bool(self._gap_ends and sample >= self._gap_ends[0])
 
     def _publish(self, estimate: "Estimate", timestamp: float) -> None:
         tally, flags = self._tally, estimate.flags
-        if estimate.sample < self._gap_until and "gap" not in flags:
+        if self._follows_gap(estimate.sample) and "gap" not in flags:
             flags += ("gap",)
         tally.seq, tally.flags = tally.seq + 1, flags
         common = {"v": wire.VERSION, "seq": tally.seq, "timestamp": timestamp, "flags": flags}

@@ -129,7 +129,7 @@ def test_missing_samples_are_flagged(daemon, subscribe):
         after = play(amplifier, client, eeg[:, 500:], hop_length=5)
         await_status(client, gaps=1)
     assert not any("gap" in message.flags for message in before)
-    assert ("gap" in after[0].flags, "gap" in after[-1].flags) == (True, False)
+    assert ["gap" in message.flags for message in after] == [True] * 50 + [False] * 50
 
 
 def test_replay_gives_the_daemon_every_sample_of_a_file(daemon, subscribe, start, tmp_path):
