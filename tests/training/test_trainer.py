@@ -81,3 +81,32 @@ def test_synthesis_follows_its_seed_and_its_maps_peak_near_their_sources():
     assert not np.array_equal(batch.maps, other.maps)
     energy_at_source = np.average(batch.energies[:, 3::4], weights=batch.activity)
     assert energy_at_source > 2 * batch.energies.mean()
+
+
+def test_a_checkpoint_keeps_the_arrays_of_format_1(trained):
+    # If this fails, stored checkpoints no longer resume: raise the version and migrate them.
+    shapes = {
+        "read_map.weight": (16, 1284),
+        "read_energy.weight": (48, 1284),
+        "read_energy.bias": (48,),
+        "norm.weight": (48,),
+        "norm.bias": (48,),
+        "lstm.weight_ih_l0": (256, 64),
+        "lstm.weight_hh_l0": (256, 64),
+        "lstm.bias_ih_l0": (256,),
+        "lstm.bias_hh_l0": (256,),
+        "nudge.weight": (1284, 64),
+        "nudge.bias": (1284,),
+        "sharpness.weight": (1, 64),
+        "sharpness.bias": (1,),
+    }
+    expected = {"header": (), "state": (32, 128)}
+    for name, shape in shapes.items():
+        expected[f"weights/{name}"] = shape
+        for key, size in (("step", ()), ("exp_avg", shape), ("exp_avg_sq", shape)):
+            expected[f"optimizer/{name}/{key}"] = size
+    with np.load(trained[0] / "checkpoint.npz") as arrays:
+        assert {key: array.shape for key, array in arrays.items()} == expected
+        header = json.loads(str(arrays["header"]))
+    assert header.pop("seconds") > 0
+    assert header == {"format_version": 1, "arch": "lstm", "seed": 3, "steps": STEPS}

@@ -27,7 +27,7 @@ class Lstm(StreamingNetwork):
         self, maps: Tensor, energies: Tensor, state: Tensor, times: slice
     ) -> tuple[Tensor, Tensor, Tensor]:
         features, contrast = self._encode(maps, energies)
-        outputs, last = self.lstm(features, state[None].split(_HIDDEN, dim=2))
+        outputs, last = self.lstm(features, torch.split(state[None], _HIDDEN, dim=2))
         log_gate = self._logits(outputs[:, times], contrast[:, times]).log_softmax(-1)
         return log_gate.exp() * maps[:, times], log_gate, torch.cat(last, dim=2)[0]
 
