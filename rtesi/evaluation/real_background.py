@@ -13,6 +13,7 @@ from rtesi.arrays import Floats, Samples
 from rtesi.evaluation.metrics import dispersion, localization_error
 from rtesi.head.electrodes import locate
 from rtesi.head.sites import canonical
+from rtesi.inverse.background import without_padding
 from rtesi.inverse.localizer import Localizer
 from rtesi.inverse.models import Model
 from rtesi.simulation.cortex import Patch, fine_cortex
@@ -65,8 +66,7 @@ def _cases(
     background: Background, snr_db: float, n_cases: int, seed: int | Sequence[int]
 ) -> Iterator[tuple[Patch, Samples]]:
     sfreq, electrodes = background.sfreq, locate(background.ch_names)
-    rest = background.eeg[:, round(_CALIBRATION * sfreq) :]
-    rest = rest[:, : np.flatnonzero(rest.any(axis=0))[-1] + 1]  # EDF files end in padding
+    rest = without_padding(background.eeg[:, round(_CALIBRATION * sfreq) :])
     band = signal.butter(4, (1, 40), "bandpass", fs=sfreq, output="sos")
     in_band = signal.sosfiltfilt(band, rest - rest.mean(axis=0))
     times = np.arange(round((_LEAD_IN + _BURST) * sfreq)) / sfreq

@@ -33,8 +33,7 @@ def sample_background(filtered: Samples) -> Floats:
 def filter_baseline(baseline: Samples, sfreq: float) -> Samples:
     """A raw baseline after the same preprocessing as the stream, and without its settling time."""
     preprocessor = Preprocessor(sfreq, len(baseline))
-    if (recorded := np.flatnonzero(baseline.any(axis=0))).size:
-        baseline = baseline[:, : recorded[-1] + 1]  # EDF files end in zeros, which are no EEG
+    baseline = without_padding(baseline)
     if (duration := baseline.shape[1] / sfreq) < MIN_BASELINE:
         raise RtesiError(
             f"The baseline lasts {duration:.1f} s, and calibration needs at least "
@@ -43,6 +42,12 @@ def filter_baseline(baseline: Samples, sfreq: float) -> Samples:
     if not np.isfinite(baseline).all():
         raise RtesiError("The baseline has NaN or infinite samples. Use a stretch without them.")
     return preprocessor.process(baseline)[:, round(SETTLING_TIME * OUTPUT_SFREQ) :]
+
+
+def without_padding(eeg: Samples) -> Samples:
+    """EDF files end in zeros, which are no EEG. A signal of zeros alone is left as it is."""
+    recorded = np.flatnonzero(eeg.any(axis=0))
+    return eeg[:, : recorded[-1] + 1] if recorded.size else eeg
 
 
 def _with_sensor_noise(covariance: Floats, share: float) -> Floats:
