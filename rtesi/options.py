@@ -16,6 +16,8 @@ class Options:
     channels: tuple[str, ...] = ()
     """Names that replace those of the stream or file."""
     exclude: tuple[str, ...] = ()
+    forward: Path | None = None
+    annot: Path | None = None
 
     def __post_init__(self) -> None:
         check_timing(self.hop, self.window)

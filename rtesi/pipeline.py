@@ -7,11 +7,13 @@ from threadpoolctl import threadpool_limits
 
 from rtesi.acquire.channels import Selection, select_channels
 from rtesi.acquire.header import Header
+from rtesi.arrays import Samples
 from rtesi.errors import RtesiError, listing
+from rtesi.head.caps import own_head
 from rtesi.head.electrodes import known_positions
 from rtesi.head.sites import canonical
 from rtesi.inverse.localizer import Localizer
-from rtesi.inverse.models import open_solver
+from rtesi.inverse.models import open_model
 from rtesi.inverse.self_calibrating import BASELINE_DURATION, SelfCalibratingLocalizer
 from rtesi.options import Options
 
@@ -25,27 +27,35 @@ class PipelineFactory:
 
     def __init__(self, options: Options) -> None:
         threadpool_limits(1)  # for matrices this small, more threads only add jitter
-        open_solver(options.model)
+        self.model = open_model(options.model, own_head(options.forward, options.annot))
+        self.model.check_montage(options.montage)
         known_positions(options.montage)
         self._options = options
-        self._baseline = None if options.calibration is None else _Baseline(options.calibration)
+        self._baseline = None if options.calibration is None else Baseline(options.calibration)
 
     def build(self, header: Header) -> tuple[Selection, SelfCalibratingLocalizer]:
         options = self._options
-        selection = select_channels(header, options)
+        selection = select_channels(header, options, self.model.head)
         localizer = SelfCalibratingLocalizer(
             selection.ch_names,
             header.sfreq,
-            options.model,
+            self.model,
             options.hop,
             options.window,
             selection.montage,
         )
         log.info(
-            "%s: %d EEG channels at %g Hz. Model %s on %s, an estimate every %.4g ms.",
+            "%s: %d channels at %g Hz. Model %s on %s, an estimate every %.4g ms.",
             *(header.origin, len(selection.picks), header.sfreq),
             *(options.model, localizer.backend, 1000 * localizer.hop),
         )
+        if not self.model.sources.region_names:
+            log.info("This head has no atlas (--annot), so there are no regions.")
+        if self.model.reads_channels:
+            log.warning(
+                "This network reads the channels directly, so calibration cannot help it against "
+                "background activity. On real EEG, a model behind the adapter errs far less."
+            )
         if self._baseline is None:
             log.info(
                 "Calibrating on the first %g s, which should be rest with open eyes. "
@@ -57,22 +67,24 @@ class PipelineFactory:
         return selection, localizer
 
 
-class _Baseline:
+class Baseline:
     def __init__(self, path: Path) -> None:
         from rtesi.acquire.recording import Recording  # MNE is slow to import
 
         recording = Recording(path)
-        self._header = recording.header
+        self._header, self.sfreq = recording.header, recording.sfreq
         self._samples = recording.read(0, round(_MAX_BASELINE * recording.sfreq))
 
     def calibrate(self, localizer: Localizer, header: Header, selection: Selection) -> None:
-        origin, sfreq = self._header.origin, self._header.sfreq
-        samples = self._samples[self._rows(header, selection)]
+        origin, sfreq, samples = self._header.origin, self.sfreq, self.samples(header, selection)
         try:
             localizer.calibrate(samples, sfreq)
         except RtesiError as error:
             raise RtesiError(f"{origin} cannot calibrate. {error}") from error
         log.info("%s: calibrated on its first %.0f s.", origin, samples.shape[1] / sfreq)
+
+    def samples(self, header: Header, selection: Selection) -> Samples:
+        return self._samples[self._rows(header, selection)]
 
     def _rows(self, header: Header, selection: Selection) -> list[int]:
         keys = [canonical(channel.label) for channel in self._header.channels]

@@ -9,6 +9,7 @@ import pytest
 from rtesi.cli import main
 from rtesi.client import Client
 from rtesi.daemon.launch import free_addresses
+from tests.heads import Subject
 from tests.support import Command, Result
 
 
@@ -71,3 +72,8 @@ def subscribe(stack, addresses):
         return client
 
     return connect
+
+
+@pytest.fixture(scope="session")
+def subject(tmp_path_factory):
+    return Subject(tmp_path_factory.mktemp("subjects"))

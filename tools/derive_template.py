@@ -114,16 +114,28 @@ def scalp_potentials(
     bem: Any, points: NDArray[np.float64], normals: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """Volts at each scalp node (rows) for 1 A m at each point (columns), less their mean."""
+    return np.einsum("nsk,sk->ns", free_potentials(bem, points), normals)
+
+
+def free_potentials(bem: Any, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """(nodes, points, 3): the same for currents along x, y and z."""
     nodes = {f"N{k}": position for k, position in enumerate(bem["surfs"][0]["rr"])}
     info = mne.create_info(list(nodes), 100.0, "eeg")
     info.set_montage(mne.channels.make_dig_montage(nodes, coord_frame="head"))
-    src = mne.setup_volume_source_space(pos={"rr": points, "nn": normals})
+    src = mne.setup_volume_source_space(pos={"rr": points, "nn": unit(points)})
     fwd = mne.make_forward_solution(info, None, src, bem, meg=False)
     if fwd["nsource"] != len(points):
         raise RuntimeError("Part of the cortex lies outside the inner skull.")
     free = fwd["sol"]["data"].reshape(len(nodes), -1, 3)
-    potentials = np.einsum("nsk,sk->ns", free, normals)
-    return potentials - potentials.mean(axis=0)
+    return free - free.mean(axis=0)
+
+
+def derive_free_modes(bem: Any, scalp_modes: NDArray[Any], points: NDArray[Any]) -> Arrays:
+    """Lets a simulation tilt the sources. Stored, like the vertices' modes, as whole numbers."""
+    modes = np.einsum("nm,nsk->msk", scalp_modes.astype(float), free_potentials(bem, points))
+    quantum = QUANTUM * np.median(np.linalg.norm(modes, axis=0))
+    counts = np.round(modes / quantum).astype(np.int16)
+    return {"free_mode_counts": counts, "free_mode_quantum": np.array(quantum)}
 
 
 def derive_lead_fields(cortex: Arrays, centre: NDArray[np.float64]) -> Arrays:
@@ -132,7 +144,8 @@ def derive_lead_fields(cortex: Arrays, centre: NDArray[np.float64]) -> Arrays:
     normals = mne.surface.complete_surface_info({"rr": vertices, "tris": triangles})["nn"]
     layers, scalp_triangles = derive_layers(centre)
 
-    exact = scalp_potentials(solve_bem(layers, scalp_triangles, SKULL), vertices, normals)
+    nominal = solve_bem(layers, scalp_triangles, SKULL)
+    exact = scalp_potentials(nominal, vertices, normals)
     scalp_modes = np.linalg.eigh(exact @ exact.T)[1][:, : -RANK - 1 : -1].astype(np.float16)
     quantum = QUANTUM * np.median(np.linalg.norm(exact, axis=0))
     counts = np.round(scalp_modes.T.astype(float) @ exact / quantum).astype(np.int16)
@@ -168,6 +181,7 @@ def derive_lead_fields(cortex: Arrays, centre: NDArray[np.float64]) -> Arrays:
         "vertex_mode_quantum": np.array(quantum),
         "source_modes": (vertex_modes @ shares).astype(np.float32),
         "source_normals": unit(shares.T @ normals).astype(np.float32),
+        **derive_free_modes(nominal, scalp_modes, cortex["source_positions"].astype(float)),
     }
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from rtesi.acquire.header import Header
 from rtesi.errors import RtesiError, listing, suggestion
 from rtesi.head.electrodes import Montage, known_positions, unknown_names
+from rtesi.head.head import Head
 from rtesi.head.sites import canonical, standard_sites
 from rtesi.options import Options
 
@@ -26,9 +27,12 @@ class Selection:
     montage: Montage
 
 
-def select_channels(header: Header, options: Options) -> Selection:
+def select_channels(header: Header, options: Options, head: Head | None = None) -> Selection:
+    """`head` is the model's own, if it has one."""
     labels = channel_labels(header, options.channels)
     excluded = _excluded(header, labels, options.exclude)
+    if head is not None:
+        return _of_head(header, labels, excluded, head)
     candidates = [
         k
         for k, (label, channel) in enumerate(zip(labels, header.channels, strict=True))
@@ -48,6 +52,25 @@ def select_channels(header: Header, options: Options) -> Selection:
     if others := [label for k, label in enumerate(labels) if k not in candidates]:
         log.info("Left out as not EEG, bad or excluded: %s.", listing(others))
     return Selection(picks, [labels[k] for k in picks], montage)
+
+
+def _of_head(header: Header, labels: list[str], excluded: set[int], head: Head) -> Selection:
+    known = [k for k, row in enumerate(head.rows(labels)) if row is not None]
+    picks = [k for k in known if k not in excluded and header.channels[k].kind != "bad"]
+    strangers = [
+        label
+        for k, (label, channel) in enumerate(zip(labels, header.channels, strict=True))
+        if k not in known and k not in excluded and not _NOT_EEG.search(f"{label} {channel.kind}")
+    ]
+    # With most names unknown on both sides, the rest match by chance.
+    if len(known) <= min(len(strangers), len(head.ch_names) - len(known)):
+        raise RtesiError(
+            f"{header.origin} has the channels {listing(labels)}, and the model's head has "
+            f"{listing(head.ch_names)}. Use this cap's own head, or rename with --channels."
+        )
+    if others := [label for k, label in enumerate(labels) if k not in picks]:
+        log.info("Left out as not in the model's head, bad or excluded: %s.", listing(others))
+    return Selection(picks, [labels[k] for k in picks], None)
 
 
 def channel_labels(header: Header, given: tuple[str, ...]) -> list[str]:

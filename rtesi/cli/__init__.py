@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import rtesi
-from rtesi.cli import bench, demo, localize, replay, run, streams, train
+from rtesi.cli import adapt, bench, demo, evaluate, localize, replay, run, streams, train
 from rtesi.cli.terminal import start_logging
 from rtesi.errors import RtesiError, reason
 
@@ -24,6 +24,8 @@ for command in (
     streams.streams,
     replay.replay,
     train.train,
+    adapt.adapt,
+    evaluate.evaluate,
     bench.bench,
 ):
     app.command()(command)

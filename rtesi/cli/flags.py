@@ -3,6 +3,7 @@
 import math
 import re
 from enum import StrEnum
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
@@ -23,6 +24,14 @@ def _available(backend: BackendName) -> BackendName:
     return backend
 
 
+def require_torch() -> None:
+    if missing := [name for name in ("torch", "onnx", "onnxscript") if not find_spec(name)]:
+        raise RtesiError(
+            f"Training needs {', '.join(missing)}. "
+            'In the folder of rtesi\'s source, run: pip install ".[train]"'
+        )
+
+
 def positive(value: float | None) -> float | None:
     if value is not None and not 0 < value < math.inf:
         raise typer.BadParameter("it must be a number above 0.")
@@ -40,7 +49,12 @@ File = Annotated[
     typer.Argument(metavar="FILE", help="An EDF, BDF, FIF, BrainVision (.vhdr) or EEGLAB file."),
 ]
 Model = Annotated[
-    str, typer.Option(metavar="NAME|DIR", help="default, lstm, sloreta, or a trained model folder.")
+    str,
+    typer.Option(
+        metavar="NAME|DIR",
+        help="A network (default, lstm, esbn, dst-dae), a linear solver (mne, wmne, dspm, sloreta, "
+        "eloreta, loreta, lcmv; sloreta:1 sets lambda2), or a model folder.",
+    ),
 ]
 Backend = Annotated[
     BackendName, typer.Option(callback=_available, help="What runs the model; auto is the CPU.")
@@ -53,6 +67,20 @@ Montage = Annotated[
         metavar="NAME|FILE",
         help="An MNE montage (such as biosemi128) or a position file. Not needed for 10-05 names.",
     ),
+]
+Forward = Annotated[
+    Path | None,
+    typer.Option(metavar="FWD", help="An MNE forward solution, in place of the template head."),
+]
+Annot = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="That head's atlas: lh.NAME.annot, with rh.NAME.annot beside it."
+    ),
+]
+Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**32, help="Seeds all that is random.")]
+OnlyChannels = Annotated[
+    list[str] | None, typer.Option(metavar="A,B,...", help="Use only these channels.")
 ]
 Calibration = Annotated[
     Path | None,

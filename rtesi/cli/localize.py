@@ -22,6 +22,8 @@ def localize(
     hop: flags.Hop = Options.hop,
     window: flags.Window = Options.window,
     montage: flags.Montage = None,
+    forward: flags.Forward = None,
+    annot: flags.Annot = None,
     calibration: flags.Calibration = None,
     channels: flags.Channels = None,
     exclude: flags.Exclude = None,
@@ -35,9 +37,8 @@ def localize(
     """
     from rtesi.offline.localize import localize_file
 
-    options = Options(
-        model, hop, window, montage, calibration, flags.names(channels), flags.names(exclude)
-    )
+    renamed, left_out = flags.names(channels), flags.names(exclude)
+    options = Options(model, hop, window, montage, calibration, renamed, left_out, forward, annot)
     with progress_bar("Localizing") as advance:
         written = localize_file(file, out, options, advance)
     for path in written:

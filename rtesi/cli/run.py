@@ -26,6 +26,8 @@ def run(
     hop: flags.Hop = Options.hop,
     window: flags.Window = Options.window,
     montage: flags.Montage = None,
+    forward: flags.Forward = None,
+    annot: flags.Annot = None,
     calibration: flags.Calibration = None,
     channels: flags.Channels = None,
     exclude: flags.Exclude = None,
@@ -48,10 +50,10 @@ def run(
       rtesi run
       rtesi run --stream actiCHamp --calibration rest.vhdr --hop 0.01
       rtesi run --montage biosemi128 --exclude A7,B12
+      rtesi run --model eloreta --forward sub01-fwd.fif --annot lh.aparc.annot
     """
-    options = Options(
-        model, hop, window, montage, calibration, flags.names(channels), flags.names(exclude)
-    )
+    renamed, left_out = flags.names(channels), flags.names(exclude)
+    options = Options(model, hop, window, montage, calibration, renamed, left_out, forward, annot)
     with suppress(KeyboardInterrupt):  # a signal during the imports is a normal end too
         from rtesi.acquire.units import typed_volts
         from rtesi.daemon.service import Connections, serve

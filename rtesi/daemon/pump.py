@@ -16,7 +16,8 @@ from rtesi.arrays import Floats, Samples
 from rtesi.daemon.sockets import Publisher
 
 if TYPE_CHECKING:
-    from rtesi.inverse.localizer import Estimate, Localizer
+    from rtesi.inverse.localizer import Estimate
+    from rtesi.inverse.self_calibrating import SelfCalibratingLocalizer
 
 _PULL_TIMEOUT = 0.1
 _MAX_STAMP_STEP = 0.25  # amplifiers stamp in bursts, so shorter steps need not be losses
@@ -37,7 +38,11 @@ class Pump:
     """Serves one connection, on the compute thread."""
 
     def __init__(
-        self, inlet: Inlet, localizer: "Localizer", publisher: Publisher, tally: Tally
+        self,
+        inlet: Inlet,
+        localizer: "SelfCalibratingLocalizer",
+        publisher: Publisher,
+        tally: Tally,
     ) -> None:
         self._inlet, self._localizer, self._publisher = inlet, localizer, publisher
         self._tally = tally
@@ -96,5 +101,5 @@ class Pump:
         self._first_second.append(samples)
         if self._n_pulled + samples.shape[1] >= self._localizer.sfreq:
             remedy = "Check that the cap is connected, and give the stream's true unit with --unit."
-            check_size(np.hstack(self._first_second), remedy)
+            check_size(np.hstack(self._first_second)[self._localizer.eeg_rows], remedy)
             self._first_second.clear()

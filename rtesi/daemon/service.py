@@ -75,9 +75,8 @@ async def _describe(supervisor: Supervisor, options: Options) -> dict[str, Any]:
     state = await supervisor.settled_state()
     # Imported by now; at the top they would delay the search for the stream.
     from rtesi.dsp.preprocess import BAND, OUTPUT_SFREQ
-    from rtesi.head import template
 
-    localizer = supervisor.localizer
+    localizer, sources = supervisor.localizer, supervisor.sources
     of_stream = ("sfreq", "hop", "window", "backend")
     return {
         "v": wire.VERSION,
@@ -85,9 +84,9 @@ async def _describe(supervisor: Supervisor, options: Options) -> dict[str, Any]:
         "state": state,
         "topics": wire.TOPICS,
         "model": options.model,
-        "positions": template.source_positions(),
-        "region_names": template.region_names(),
-        "source_regions": template.source_regions().tolist(),
+        "positions": sources.positions,
+        "region_names": sources.region_names,
+        "source_regions": sources.regions.tolist(),
         "output_sfreq": OUTPUT_SFREQ,
         "band": BAND,
         "stream": supervisor.stream_name,

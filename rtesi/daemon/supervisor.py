@@ -18,6 +18,7 @@ from rtesi.daemon.sockets import Publisher
 from rtesi.options import Options
 
 if TYPE_CHECKING:
+    from rtesi.head.sources import SourceSpace
     from rtesi.inverse.self_calibrating import SelfCalibratingLocalizer
     from rtesi.pipeline import PipelineFactory
 
@@ -30,6 +31,9 @@ _HEALTHY = ("starting", "running")
 
 
 class Supervisor:
+    sources: "SourceSpace"
+    """Known once the state has settled."""
+
     def __init__(
         self, options: Options, stream: str | None, volts: float | None, publisher: Publisher
     ) -> None:
@@ -48,6 +52,7 @@ class Supervisor:
         streams, factory = await asyncio.gather(
             asyncio.to_thread(visible_streams), asyncio.to_thread(self._load)
         )
+        self.sources = factory.model.sources
         while True:
             if (found := choose_stream(streams, self._wanted)) is None:
                 self._report("waiting", waiting_message(streams, self._wanted))

@@ -1,4 +1,4 @@
-"""Running a network, one sample at a time, behind one small interface."""
+"""Running a network, one step at a time, behind one small interface."""
 
 from typing import Protocol
 
@@ -6,11 +6,13 @@ from rtesi.arrays import Floats
 
 
 class Engine(Protocol):
-    """A streaming network. It keeps its own recurrent state from step to step."""
+    """A network with fixed shapes. It keeps any recurrent state from step to step."""
 
     name: str
+    shapes: dict[str, tuple[int, ...]]
+    """Of every input and output."""
 
-    def step(self, source_map: Floats, energy: Floats) -> Floats:
-        """The source pattern for one sample. The next step overwrites the array."""
+    def step(self, **inputs: Floats) -> Floats:
+        """The source pattern for these inputs. The next step overwrites the array."""
 
     def reset(self) -> None: ...

@@ -7,7 +7,7 @@ from rtesi.arrays import Floats
 
 
 class OnnxRuntimeEngine:
-    """Runs a graph of (map, energy, state) to (pattern, next_state) in buffers bound once."""
+    """Runs a graph in buffers that are bound once."""
 
     name = "onnxruntime"
 
@@ -19,19 +19,21 @@ class OnnxRuntimeEngine:
         self._binding = self._session.io_binding()
         inputs, outputs = self._session.get_inputs(), self._session.get_outputs()
         self._buffers = {port.name: np.zeros(port.shape, np.float32) for port in inputs + outputs}
+        self.shapes = {name: buffer.shape for name, buffer in self._buffers.items()}
+        self._state = self._buffers.get("state", np.zeros(0))
+        self._next_state = self._buffers.get("next_state", self._state)
         for ports, bind in (inputs, self._binding.bind_input), (outputs, self._binding.bind_output):
             for port in ports:
                 address = self._buffers[port.name].ctypes.data
                 bind(port.name, "cpu", 0, np.float32, port.shape, address)
 
-    def step(self, source_map: Floats, energy: Floats) -> Floats:
-        buffers = self._buffers
-        buffers["map"][0] = source_map
-        buffers["energy"][0] = energy
+    def step(self, **inputs: Floats) -> Floats:
+        for name, values in inputs.items():
+            self._buffers[name][0] = values
         self._session.run_with_iobinding(self._binding)
-        buffers["state"][:] = buffers["next_state"]
-        pattern: Floats = buffers["pattern"][0]
+        self._state[:] = self._next_state
+        pattern: Floats = self._buffers["pattern"][0]
         return pattern
 
     def reset(self) -> None:
-        self._buffers["state"][:] = 0
+        self._state[:] = 0

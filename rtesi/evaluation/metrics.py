@@ -1,4 +1,7 @@
-"""Scores of a power map against the true source, in metres."""
+"""Scores of an estimate against the truth. Distances are in metres. See docs/protocols.md.
+
+`power` and `amplitudes` have one value for each source; `currents` are (sources, times).
+"""
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -6,12 +9,71 @@ from scipy.spatial.distance import cdist
 from rtesi.arrays import Floats
 
 
-def localization_error(power: Floats, positions: Floats, centre: Floats) -> float:
-    """From the peak, searched over the whole cortex, to the true centre."""
-    return float(np.linalg.norm(positions[power.argmax()] - centre))
+def localization_error(power: Floats, positions: Floats, centres: Floats) -> float:
+    """From the peak, searched over all `positions`, to the nearest true centre."""
+    return float(cdist(positions[[power.argmax()]], np.atleast_2d(centres)).min())
+
+
+def dle(power: Floats, positions: Floats, patch: Floats) -> float:
+    """Each true point's distance to the strongest of the sources that are nearest to it."""
+    distances = cdist(positions, patch)
+    owners, nearest = distances.argmin(axis=1), distances.min(axis=1)
+    by_power = np.argsort(-power, kind="stable")
+    strongest = by_power[np.unique(owners[by_power], return_index=True)[1]]
+    return float(nearest[strongest].mean())
 
 
 def dispersion(power: Floats, positions: Floats, patch: Floats) -> float:
-    """The power-weighted RMS distance to the nearest point of the true patch."""
+    """DST-DAE's: the power-weighted RMS distance to the nearest point of the true patch."""
     distances = cdist(positions, patch).min(axis=1)
     return float(np.sqrt(np.average(distances**2, weights=power)))
+
+
+def mean_dispersion(amplitudes: Floats, positions: Floats, centres: Floats) -> float:
+    """ESBN's: the amplitude-weighted mean distance to the nearest true centre."""
+    return float(np.average(cdist(positions, centres).min(axis=1), weights=np.abs(amplitudes)))
+
+
+def auc(active: Floats, inactive: Floats) -> float:
+    """The area under the ROC curve: the chance that an active source outranks an inactive one."""
+    ranked = np.sort(inactive)
+    beaten = ranked.searchsorted(active, "left") + ranked.searchsorted(active, "right")
+    return float(beaten.mean() / (2 * len(ranked)))
+
+
+def near_and_far_auc(
+    power: Floats, positions: Floats, is_active: np.ndarray
+) -> tuple[float, float]:
+    """Against the fifth of the inactive sources that lie nearest, and the half that lie farthest.
+
+    Using them all gives the mean that the papers' repeated random draws estimate.
+    """
+    gaps = cdist(positions[~is_active], positions[is_active]).min(axis=1)
+    inactive = power[~is_active][gaps.argsort(kind="stable")]
+    near, far = inactive[: max(1, len(inactive) // 5)], inactive[len(inactive) // 2 :]
+    return auc(power[is_active], near), auc(power[is_active], far)
+
+
+def rmse(currents: Floats, truth: Floats) -> float:
+    """DST-DAE's relative mean square error: of both scaled to unit norm, from 0 to 4."""
+    return float(((currents / np.linalg.norm(currents) - truth / np.linalg.norm(truth)) ** 2).sum())
+
+
+def nmse(currents: Floats, truth: Floats) -> float:
+    """The mean square error of both scaled to a peak of 1."""
+    return float(((currents / np.abs(currents).max() - truth / np.abs(truth).max()) ** 2).mean())
+
+
+def psnr(currents: Floats, truth: Floats) -> float:
+    """In dB, of both scaled to a peak of 1."""
+    return float(-10 * np.log10(max(nmse(currents, truth), 1e-15)))
+
+
+def time_error(course: Floats, truth: Floats, sfreq: float) -> float:
+    """Seconds between the two peaks."""
+    return float(abs(np.abs(course).argmax() - np.abs(truth).argmax()) / sfreq)
+
+
+def r2(currents: Floats, truth: Floats) -> float:
+    """The share of the truth's variance that is explained, pooled over sources and times."""
+    return float(1 - ((currents - truth) ** 2).sum() / ((truth - truth.mean()) ** 2).sum())

@@ -44,6 +44,12 @@ def locate(ch_names: Sequence[str], montage: Montage = None) -> Floats:
     keys = [canonical(name) for name in ch_names]
     if unknown := [name for name, key in zip(ch_names, keys, strict=True) if key not in known]:
         raise RtesiError(f"{unknown_names(unknown, montage)}, or leave those channels out.")
+    check_distinct(ch_names, keys)
+    return np.array([known[key] for key in keys])
+
+
+def check_distinct(ch_names: Sequence[str], keys: list[str]) -> None:
+    """There must be enough channels, each at a place of its own."""
     if twice := [name for name, key in zip(ch_names, keys, strict=True) if keys.count(key) > 1]:
         raise RtesiError(
             f"Several channels name the same electrode: {listing(twice)}. "
@@ -54,4 +60,3 @@ def locate(ch_names: Sequence[str], montage: Montage = None) -> Floats:
             f"Too few channels: source imaging needs at least {MIN_CHANNELS} EEG channels, and "
             f"got {len(keys)}. Use a cap with more electrodes, spread over the whole head."
         )
-    return np.array([known[key] for key in keys])

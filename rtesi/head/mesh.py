@@ -25,10 +25,20 @@ def vertex_areas(vertices: Floats, triangles: Ints) -> Floats:
 
 
 def edge_graph(vertices: Floats, triangles: Ints) -> csr_array:
-    """Edge lengths of a closed mesh, in which every edge is met once in each direction."""
+    """The lengths of a mesh's edges, in both directions."""
     start, end = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
+    shape = len(vertices), len(vertices)
+    met = csr_array((np.ones(len(start)), (start, end)), shape=shape)
+    start, end = (met + met.T).nonzero()
     lengths = np.linalg.norm(vertices[start] - vertices[end], axis=1).astype(float)
-    return csr_array((lengths, (start, end)), shape=(len(vertices), len(vertices)))
+    return csr_array((lengths, (start, end)), shape=shape)
+
+
+def coarse_triangles(triangles: Ints, owners: Ints) -> Ints:
+    """A mesh of the vertices' owners: one triangle wherever three territories meet."""
+    a, b, c = corners = owners[triangles.T]
+    coarse: Ints = corners.T[(a != b) & (b != c) & (c != a) & (corners.min(axis=0) >= 0)]
+    return coarse
 
 
 def cast_rays(vertices: Floats, triangles: Ints, directions: Floats) -> csr_array:

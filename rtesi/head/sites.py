@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from rtesi.arrays import Floats
 from rtesi.head.template import template_array
 
@@ -32,3 +34,15 @@ def standard_sites() -> Positions:
     """The 10-05 system, ears and mastoids on the template's scalp."""
     sites = zip(template_array("site_names"), template_array("site_positions"), strict=True)
     return {canonical(str(name)): position for name, position in sites}
+
+
+def spread_cap(count: int) -> list[str]:
+    """The names of that many 10-05 sites: the 10-20 system, then always the widest gap's."""
+    sites = standard_sites()
+    names = [str(name) for name in template_array("site_names")][:-4]  # no ears or mastoids
+    points = np.array([sites[canonical(name)] for name in names])
+    chosen = [names.index(name) for name in CAP_19]
+    while len(chosen) < count:
+        gaps = np.linalg.norm(points[:, None] - points[chosen], axis=2).min(axis=1)
+        chosen.append(int(gaps.round(6).argmax()))
+    return [names[index] for index in chosen]

@@ -37,18 +37,6 @@ def source_regions() -> Ints:
     return template_array("source_regions")
 
 
-def region_weights() -> Floats:
-    """(regions, sources): a mean in which opposite walls of a fold do not cancel."""
-    normals, regions = template_array("source_normals"), source_regions()
-    weights = np.zeros((len(region_names()), len(regions)))
-    for region, row in enumerate(weights):
-        members = regions == region
-        axis = np.linalg.svd(normals[members], full_matrices=False)[2][0]
-        alignment = normals[members] @ axis
-        row[members] = np.sign(alignment) * np.sign(alignment.sum()) / members.sum()
-    return weights
-
-
 @cache
 def patch_weights(width: float) -> Floats:
     """(sources, sources): each column spreads 1 A m in a Gaussian along the cortex."""
@@ -81,3 +69,9 @@ def lead_field(electrodes: Floats) -> Floats:
     """(electrodes, sources), in volts for each ampere-metre."""
     fields: Floats = electrode_modes(electrodes) @ template_array("source_modes")
     return fields
+
+
+def free_field(electrodes: Floats) -> Floats:
+    """(electrodes, sources, 3): the same for currents along x, y and z."""
+    modes = template_array("free_mode_counts") * template_array("free_mode_quantum")
+    return np.tensordot(electrode_modes(electrodes), modes, 1)

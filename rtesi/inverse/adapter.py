@@ -1,45 +1,96 @@
 """The linear map that makes every cap and person look alike to a network."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-from scipy.linalg import helmert
 
 from rtesi.arrays import Floats
-from rtesi.head.template import patch_weights
+from rtesi.head.head import Head
+
+
+class Method(Protocol):
+    def kernel(self, fields: Floats, head: Head) -> Floats:
+        """(sources * orientations, rank), from the whitened gain (rank, sources * orientations)."""
 
 
 @dataclass(frozen=True)
 class AdapterSettings:
+    """sLORETA, for single sources or for patches."""
+
     lambda2: float
     patch_width: float = 0.0
     """Sigma, in metres, of the Gaussian patches to look for; 0 looks for single sources."""
 
+    def kernel(self, fields: Floats, head: Head) -> Floats:
+        patches = _smoothed(fields, head, self.patch_width) if self.patch_width else fields
+        kernel = minimum_norm(patches, patches.T, self.lambda2)
+        resolution = _responses(kernel, patches, head)
+        kernel /= np.sqrt(resolution.clip(1e-30)).repeat(head.n_orientations)[:, None]
+        return to_unit_gain(kernel, patches, head)
+
 
 class Adapter:
-    """Average reference, whitening against the background, then sLORETA."""
+    """Average reference, whitening against the background, then a linear inverse.
 
-    def __init__(self, lead_field: Floats, background: Floats, settings: AdapterSettings) -> None:
-        reference = helmert(len(lead_field))  # an orthonormal basis of the zero-mean patterns
-        variances, patterns = np.linalg.eigh(reference @ background @ reference.T)
-        whitener = (patterns / np.sqrt(variances)).T @ reference
-        fields = whitener @ lead_field
+    With no background and no method, it gives the referenced channels themselves.
+    """
+
+    def __init__(self, head: Head, background: Floats | None, method: Method | None) -> None:
+        whitener = head.patterns * head.scales
+        if background is not None:
+            variances, patterns = np.linalg.eigh(head.patterns @ background @ head.patterns.T)
+            whitener = (patterns / np.sqrt(variances)).T @ whitener
+        fields = whitener @ head.gain
         norm = np.sqrt((fields**2).sum(axis=0).mean())  # keeps both factors within float32
         whitener, fields = whitener / norm, fields / norm
+        kernel = head.patterns.T if method is None else method.kernel(fields, head)
 
-        patches = fields @ patch_weights(settings.patch_width) if settings.patch_width else fields
-        gram = patches @ patches.T
-        gram += settings.lambda2 * gram.diagonal().mean() * np.eye(len(gram))
-        kernel = np.linalg.solve(gram, patches).T
-        resolution = np.einsum("sc,cs->s", kernel, patches)
-        # One common factor leaves sLORETA's map as it is, and gives a typical source unit gain.
-        kernel /= np.sqrt(resolution * np.median(resolution))[:, None]
-
+        self.noise_level = float(1 / norm)
+        """The RMS of the background, once whitened."""
+        self.gain: Floats = fields
+        """(rank, sources * orientations), whitened."""
+        self.fields: Floats = whitener @ head.lead_field if head.sources.is_volume else fields
+        """(rank, sources): the lead field along the normals, whitened."""
+        self.in_volume = head.sources.is_volume
+        self._gives_vectors = self.in_volume and method is not None
         # Not folded into the kernel: in single precision a large common signal would not cancel.
         self._whitener: Floats = whitener.T
         self._kernel = np.ascontiguousarray(kernel.T, np.float32)
 
+    def whiten(self, eeg: Floats) -> Floats:
+        """Volts (..., channels) to (..., rank)."""
+        return eeg @ self._whitener
+
     def apply(self, eeg: Floats) -> Floats:
-        """Volts (..., channels) to the standardized map (..., sources), in A m."""
+        """Volts (..., channels) to (..., sources), in A m. In a volume, each current's length."""
         source_map: Floats = (eeg @ self._whitener).astype(np.float32) @ self._kernel
+        if self._gives_vectors:
+            x, y, z = (source_map[..., axis::3] for axis in range(3))
+            return np.sqrt(x * x + y * y + z * z)
         return source_map
+
+
+def minimum_norm(fields: Floats, weighted: Floats, lambda2: float) -> Floats:
+    """The kernel for a source covariance R, given `weighted` = R @ fields.T."""
+    gram = fields @ weighted
+    gram += lambda2 * gram.diagonal().mean() * np.eye(len(gram))
+    return np.linalg.solve(gram, weighted.T).T
+
+
+def to_unit_gain(kernel: Floats, fields: Floats, head: Head) -> Floats:
+    """One common factor leaves a map as it is, and gives a typical source its true A m."""
+    scaled: Floats = kernel * head.n_orientations / np.median(_responses(kernel, fields, head))
+    return scaled
+
+
+def _responses(kernel: Floats, fields: Floats, head: Head) -> Floats:
+    """What each source's estimate shows of that source's own current."""
+    responses: Floats = np.einsum("sc,cs->s", kernel, fields).reshape(len(head.sources), -1).sum(1)
+    return responses
+
+
+def _smoothed(fields: Floats, head: Head, width: float) -> Floats:
+    weights, step = head.sources.patch_weights(width), head.n_orientations
+    parts = [fields[:, axis::step] @ weights for axis in range(step)]
+    return np.stack(parts, axis=2).reshape(fields.shape)

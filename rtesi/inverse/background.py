@@ -1,10 +1,14 @@
-"""The covariance of background activity, measured from a baseline or taken from the template."""
+"""The covariance of background activity, measured from a baseline or taken from the template.
+
+It is that of the channels after `Head.reference`.
+"""
 
 import numpy as np
 
 from rtesi.arrays import Floats, Samples
 from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME, Preprocessor
 from rtesi.errors import RtesiError
+from rtesi.head.head import Head
 
 MIN_BASELINE = 4.0
 
@@ -12,17 +16,17 @@ _SHRINKAGE = 0.001
 _TEMPLATE_SENSOR_NOISE = 0.05  # of the cortical background's variance
 
 
-def template_background(lead_field: Floats) -> Floats:
+def template_background(head: Head) -> Floats:
     """Independent activity at every source, plus sensor noise."""
-    referenced = lead_field - lead_field.mean(axis=0)
+    referenced = head.reference @ head.gain
     return _with_sensor_noise(referenced @ referenced.T, _TEMPLATE_SENSOR_NOISE)
 
 
-def sample_background(filtered: Samples) -> Floats:
+def sample_background(head: Head, filtered: Samples) -> Floats:
     """The covariance of preprocessed EEG, shrunk the more the fewer samples each channel has."""
     n_channels, n_times = filtered.shape
-    referenced = filtered - filtered.mean(axis=0)
-    if referenced.std() <= 1e-9 * filtered.std():
+    referenced = head.reference @ filtered
+    if referenced.std() <= 1e-9 * (filtered.T * head.scales).std():
         raise RtesiError(
             "The baseline is flat, or the same on every channel. Check that the cap is connected."
         )

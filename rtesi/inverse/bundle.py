@@ -1,45 +1,64 @@
-"""Model folders: an ONNX graph and a manifest. See docs/training.md for the format."""
+"""Model folders: an ONNX graph, arrays and a manifest. See docs/training.md for the format."""
 
 import hashlib
 import json
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from rtesi.errors import RtesiError, reason
 from rtesi.files import replacing
+from rtesi.head.head import Head
+from rtesi.head.storage import pack_head, unpack_head
 from rtesi.inverse.adapter import AdapterSettings
 
-FORMAT_VERSION = 1
-MANIFEST, GRAPH = "manifest.json", "model.onnx"
+FORMAT_VERSION = 2
+MANIFEST, GRAPH, HEAD, WEIGHTS = "manifest.json", "model.onnx", "head.npz", "weights.npz"
+CHECKPOINT = "checkpoint.npz"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class NetworkModel:
     arch: str
     graph: bytes
-    adapter: AdapterSettings
-    energy_window: float
-    """Seconds over which the network's energy map is taken."""
+    adapter: AdapterSettings | None
+    """None if the network reads its head's channels."""
+    energy_window: float | None
+    """Seconds over which a streaming network's energy map is taken; None if it reads a window."""
     training: dict[str, Any]
     """How it was made: the command, the seed and the validation scores."""
+    scale_by_field_power: bool = False
+    head: Head | None = None
+    """None if it serves any cap on the template."""
+    weights: bytes | None = None
+    """For `rtesi adapt` to start from."""
 
 
 def save_bundle(model: NetworkModel, folder: Path) -> None:
+    optional = {HEAD: model.head and pack_head(model.head), WEIGHTS: model.weights}
+    files = {GRAPH: model.graph} | {name: data for name, data in optional.items() if data}
     manifest = {
         "format_version": FORMAT_VERSION,
         "arch": model.arch,
-        "adapter": asdict(model.adapter),
+        "adapter": model.adapter and asdict(model.adapter),
         "energy_window": model.energy_window,
-        "sha256": {GRAPH: hashlib.sha256(model.graph).hexdigest()},
+        "scale_by_field_power": model.scale_by_field_power,
+        "sha256": {name: hashlib.sha256(data).hexdigest() for name, data in files.items()},
         "training": model.training,
     }
-    with replacing(folder / MANIFEST) as new_manifest, replacing(folder / GRAPH) as new_graph:
-        new_graph.write_bytes(model.graph)
-        new_manifest.write_bytes(json.dumps(manifest, indent=2).encode() + b"\n")
+    files = {MANIFEST: json.dumps(manifest, indent=2).encode() + b"\n"} | files
+    with ExitStack() as replacements:  # none takes its place until all are written
+        for name, data in files.items():
+            replacements.enter_context(replacing(folder / name)).write_bytes(data)
 
 
 def load_bundle(folder: Path) -> NetworkModel:
+    if (folder / CHECKPOINT).exists() and not (folder / MANIFEST).exists():
+        raise RtesiError(
+            f'The training in "{folder}" has not finished. Run the same `rtesi train` command '
+            "again; with fewer --minutes, it exports what it has."
+        )
     try:
         return _read(folder)
     except RtesiError:
@@ -68,18 +87,32 @@ def _read(folder: Path) -> NetworkModel:
             f'The model in "{folder}" has format version {version:g}, and this rtesi reads up '
             f"to {FORMAT_VERSION}. Upgrade rtesi."
         )
-    graph = (folder / GRAPH).read_bytes()
-    if hashlib.sha256(graph).hexdigest() != manifest["sha256"][GRAPH]:
-        raise damaged(folder, f"{GRAPH} does not match its checksum")
-    adapter = manifest["adapter"]
+    if version == 1:
+        manifest["scale_by_field_power"] = False
+    names = [GRAPH, *(name for name in (HEAD, WEIGHTS) if name in manifest["sha256"])]
+    files = {name: (folder / name).read_bytes() for name in names}
+    for name, data in files.items():
+        if hashlib.sha256(data).hexdigest() != manifest["sha256"][name]:
+            raise damaged(folder, f"{name} does not match its checksum")
+    if not isinstance(scale_by_field_power := manifest["scale_by_field_power"], bool):
+        raise ValueError("scale_by_field_power must be true or false")
+    reads_channels = manifest["adapter"] is None and HEAD in files
+    reads_window = manifest["energy_window"] is None
     return NetworkModel(
         arch=str(manifest["arch"]),
-        graph=graph,
-        adapter=AdapterSettings(
-            _number(adapter, "lambda2", 1e-6, 1e6), _number(adapter, "patch_width", 0, 0.03)
-        ),
-        energy_window=_number(manifest, "energy_window", 0.01, 10),
+        graph=files[GRAPH],
+        adapter=None if reads_channels else _adapter(manifest["adapter"]),
+        energy_window=None if reads_window else _number(manifest, "energy_window", 0.01, 10),
         training=dict(manifest["training"]),
+        scale_by_field_power=scale_by_field_power,
+        head=unpack_head(files[HEAD]) if HEAD in files else None,
+        weights=files.get(WEIGHTS),
+    )
+
+
+def _adapter(table: dict[str, Any]) -> AdapterSettings:
+    return AdapterSettings(
+        _number(table, "lambda2", 1e-6, 1e6), _number(table, "patch_width", 0, 0.03)
     )
 
 

@@ -1,23 +1,28 @@
 """The whole pipeline, from raw volts to source estimates."""
 
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtesi.arrays import Floats, Samples
+from rtesi.arrays import Floats, Ints, Samples
 from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME, Preprocessor
 from rtesi.dsp.window import SlidingPower
 from rtesi.errors import RtesiError, listing
-from rtesi.head import template
-from rtesi.head.electrodes import Montage, locate
-from rtesi.head.sites import CAP_19, canonical
+from rtesi.head.caps import own_head
+from rtesi.head.electrodes import Montage
+from rtesi.head.sites import CAP_19
 from rtesi.inverse.adapter import Adapter
 from rtesi.inverse.background import filter_baseline, sample_background, template_background
-from rtesi.inverse.models import Model, open_solver
-from rtesi.options import check_timing
+from rtesi.inverse.models import Model, open_model
+from rtesi.options import Options, check_timing
+
+if TYPE_CHECKING:
+    from mne import Forward
 
 log = logging.getLogger(__name__)
 
@@ -46,11 +51,14 @@ class Localizer:
     Args:
         ch_names: The EEG channels, in the order of the rows that will be pushed.
         sfreq: Their sampling rate, 100 Hz to 16 kHz.
-        model: "default", "lstm", "sloreta", or a folder made by `rtesi train`.
+        model: A bundled network ("default", "lstm", "esbn", "dst-dae"), a linear solver ("mne",
+            "wmne", "dspm", "sloreta", "eloreta", "loreta", "lcmv"), or a model folder.
         hop: Seconds between estimates, rounded to whole input samples.
-        window: Seconds over which `power` is averaged.
+        window: Seconds over which `power` is averaged. A network with a fixed window keeps it.
         montage: For names other than 10-05 sites: the name of one of MNE's montages, a position
             file, or an `mne.channels.DigMontage`.
+        forward: For a linear solver: the person's own head, as an `mne.Forward` or its file.
+        annot: That person's atlas, as FreeSurfer's lh.NAME.annot with rh.NAME.annot beside it.
 
     Raises:
         RtesiError: For any argument that it cannot work with.
@@ -60,35 +68,40 @@ class Localizer:
         self,
         ch_names: Sequence[str],
         sfreq: float,
-        model: Model = "default",
+        model: str | os.PathLike[str] | Model = "default",
         hop: float = 0.02,
         window: float = 0.5,
         montage: Montage = None,
+        *,
+        forward: "str | os.PathLike[str] | Forward | None" = None,
+        annot: str | os.PathLike[str] | None = None,
     ) -> None:
         check_timing(hop, window)
         self.ch_names = list(ch_names)
         self.sfreq = float(sfreq)
         self.output_sfreq = OUTPUT_SFREQ
-        self.positions = template.source_positions().copy()
-        self.region_names = template.region_names()
-        self.source_regions = template.source_regions().copy()
+        if not isinstance(model, Model):
+            model = open_model(model, own_head(forward, annot))
+        self.positions = model.sources.positions.copy()
+        self.region_names = list(model.sources.region_names)
+        self.source_regions = model.sources.regions.copy()
 
-        electrodes = locate(self.ch_names, montage)
-        if len(electrodes) < len(CAP_19):
-            log.warning("With only %d channels, expect errors of several cm.", len(electrodes))
+        self._head, n_channels = model.wear(self.ch_names, montage), len(self.ch_names)
+        if n_channels < len(CAP_19):
+            log.warning("With only %d channels, expect errors of several cm.", n_channels)
         # One inner order makes the result independent of the caller's, down to the last bit.
-        self._order = np.argsort([canonical(name) for name in self.ch_names])
-        self._lead_field = template.lead_field(electrodes[self._order])
-        self._preprocessor = Preprocessor(self.sfreq, len(electrodes))
-        self._solver = open_solver(model)
-        self._adapter = self._adapter_for(template_background(self._lead_field))
+        self._order: Ints = np.array([self.ch_names.index(name) for name in self._head.ch_names])
+        self._preprocessor = Preprocessor(self.sfreq, n_channels)
+        self._solver = model.new_solver()
+        self._adapter = self._solver.adapter(self._head, template_background(self._head))
         self._calibrated = False
-        self._region_weights = template.region_weights().astype(np.float32)
+        self._region_weights = model.sources.region_weights().astype(np.float32)
 
+        window = _kept_window(model.name, self._solver.fixed_window, window)
         hop_length, window_length = max(1, round(hop * sfreq)), round(window * OUTPUT_SFREQ)
         self.hop = hop_length / self.sfreq
         self.window = window_length / OUTPUT_SFREQ
-        self._pending = np.zeros((len(electrodes), hop_length))
+        self._pending = np.zeros((n_channels, hop_length))
         self._power = SlidingPower(window_length, len(self.positions))
         self._memory = round(max(self.window, SETTLING_TIME) * sfreq)
         self.reset()
@@ -138,8 +151,8 @@ class Localizer:
         self._last_good = np.zeros(len(self.ch_names))
 
     def _calibrated_adapter(self, filtered: Samples) -> Adapter:
-        adapter = self._adapter_for(sample_background(filtered))
-        spread = filtered.std(axis=1)
+        adapter = self._solver.adapter(self._head, sample_background(self._head, filtered))
+        spread = filtered.std(axis=1) * self._head.scales
         if flat := [self.ch_names[k] for k in self._order[spread < 1e-3 * np.median(spread)]]:
             log.warning(
                 "Flat throughout the baseline: %s. Unless that is the reference, it distorts "
@@ -147,9 +160,6 @@ class Localizer:
                 listing(flat),
             )
         return adapter
-
-    def _adapter_for(self, background: Floats) -> Adapter:
-        return Adapter(self._lead_field, background, self._solver.adapter_settings)
 
     def _in_order(self, chunk: ArrayLike) -> Samples:
         samples = np.asarray(chunk, dtype=float)
@@ -178,10 +188,12 @@ class Localizer:
         return tuple(name for name, raised in flags.items() if raised)
 
     def _estimate(self, eeg: Samples) -> Estimate:
-        sources = np.empty((len(self.positions), eeg.shape[1]), np.float32)
-        for time, sample in enumerate(eeg.T):
-            sources[:, time] = currents = self._solver.solve(sample, self._adapter)
+        solved = self._solver.solve(eeg, self._adapter)
+        for currents in solved:
             self._power.add(currents)
+        sources = np.empty((len(self.positions), eeg.shape[1]), np.float32)
+        for time in range(-eeg.shape[1], 0):
+            sources[:, time] = solved[time]
         return Estimate(
             sample=self._n_seen - 1,
             sources=sources,
@@ -189,3 +201,10 @@ class Localizer:
             regions=self._region_weights @ sources,
             flags=self._flags(),
         )
+
+
+def _kept_window(model: str, fixed: float | None, asked: float) -> float:
+    if fixed is not None and not np.isclose(fixed, asked):
+        level = logging.INFO if asked == Options.window else logging.WARNING
+        log.log(level, "%s keeps its fixed window of %g s, in place of %g s.", model, fixed, asked)
+    return fixed or asked

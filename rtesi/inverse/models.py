@@ -1,41 +1,143 @@
-"""From what a user calls a model to a solver."""
+"""From what a user calls a model to a solver, and the head that it works on."""
 
+import math
 import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import TypeAlias
 
-from rtesi.errors import RtesiError, reason, suggestion
-from rtesi.inverse.adapter import AdapterSettings
-from rtesi.inverse.bundle import GRAPH, damaged, load_bundle
-from rtesi.inverse.solvers import LinearSolver, NetworkSolver, Solver
+import numpy as np
 
-Model: TypeAlias = str | os.PathLike[str] | AdapterSettings
+from rtesi.engines.onnx_runtime import OnnxRuntimeEngine
+from rtesi.errors import RtesiError, listing, reason, suggestion
+from rtesi.head.electrodes import Montage, locate
+from rtesi.head.head import Head, template_head
+from rtesi.head.sites import canonical
+from rtesi.head.sources import SourceSpace, TemplateSources, template_sources
+from rtesi.inverse.bundle import GRAPH, NetworkModel, damaged, load_bundle
+from rtesi.inverse.classical import LAMBDA2, LINEAR_SOLVERS, linear_method
+from rtesi.inverse.solvers import LinearSolver, Solver, StreamingSolver, WindowNetworkSolver
 
 _MODELS = Path(__file__).parents[1] / "data" / "models"
-_NAMED: dict[str, Path | AdapterSettings] = {
-    "default": _MODELS / "lstm",
-    "lstm": _MODELS / "lstm",
-    "sloreta": AdapterSettings(lambda2=1 / 9),
-}
+_BUNDLED = {"default": "lstm", "lstm": "lstm", "esbn": "esbn", "dst-dae": "dst-dae"}
+_NAMES = (*_BUNDLED, *LINEAR_SOLVERS)
 
 
-def open_solver(model: Model) -> Solver:
-    if isinstance(model, str) and model.lower() in _NAMED:
-        if Path(model, GRAPH).exists():
+@dataclass(frozen=True, eq=False)
+class Model:
+    name: str
+    new_solver: Callable[[], Solver]
+    head: Head | None = None
+    """None if it serves any cap on the template."""
+    network: NetworkModel | None = None
+
+    @property
+    def sources(self) -> SourceSpace:
+        return self.head.sources if self.head else template_sources()
+
+    @property
+    def reads_channels(self) -> bool:
+        """Whether it is a network for exactly its head's channels, with no adapter."""
+        return self.network is not None and self.network.adapter is None
+
+    def check_montage(self, montage: Montage) -> None:
+        """One that repeats the cap of a model's training does no harm."""
+        if self.head is None or montage is None:
+            return
+        if not isinstance(self.sources, TemplateSources) or not np.allclose(
+            locate(self.head.ch_names, montage), self.head.sensors, atol=1e-3
+        ):
             raise RtesiError(
-                f'"{model}" is both a bundled model and a folder here. Write "./{model}" for the '
-                "folder, or rename it to use the bundled model."
+                f'The head of "{self.name}" already says where its channels are. '
+                "Leave out --montage (montage= in Python)."
             )
-        model = _NAMED[model.lower()]
-    if isinstance(model, AdapterSettings):
-        return LinearSolver(model)
-    if not Path(model).is_dir():
+
+    def wear(self, ch_names: Sequence[str], montage: Montage) -> Head:
+        """The head under these channels, in an order that does not depend on theirs."""
+        if self.head is None:
+            electrodes = locate(ch_names, montage)
+            order = np.argsort([canonical(name) for name in ch_names])
+            return template_head([ch_names[row] for row in order], electrodes[order])
+        self.check_montage(montage)
+        head = self.head.pick(ch_names)
+        rows = set(self.head.rows(ch_names))
+        missing = [name for row, name in enumerate(self.head.ch_names) if row not in rows]
+        if self.reads_channels and missing:
+            raise RtesiError(
+                f'The model "{self.name}" was trained for exactly {len(self.head.ch_names)} '
+                f"channels, and this input lacks {listing(missing)}. Train it again with "
+                "--channels or --exclude for those that you have, or use a model that adapts to "
+                "any, such as lstm or a linear solver."
+            )
+        return head
+
+
+def open_model(model: str | os.PathLike[str], head: Head | None = None) -> Model:
+    """`head` is a person's own, for a linear solver."""
+    name = str(model)
+    short, colon, lambda2 = name.lower().partition(":")
+    is_named = isinstance(model, str) and short in (LINEAR_SOLVERS if colon else _NAMES)
+    if is_named and Path(name, GRAPH).exists():
         raise RtesiError(
-            f'There is no model or model folder "{model}".{suggestion(str(model), _NAMED)} '
-            f"Choose one of {', '.join(_NAMED)}, or a folder made by `rtesi train`."
+            f'"{name}" is both a bundled model and a folder here. Write "./{name}" for the '
+            "folder, or rename it to use the bundled model."
         )
-    network = load_bundle(Path(model))
+    if is_named and short in LINEAR_SOLVERS:
+        method = linear_method(short, _lambda2(name, lambda2) if colon else LAMBDA2)
+        return Model(name, partial(LinearSolver, method), head)
+    folder = _MODELS / _BUNDLED[short] if is_named else Path(model)
+    if not folder.is_dir():
+        raise RtesiError(
+            f'There is no model or model folder "{name}".{suggestion(name, _NAMES)} '
+            f"Choose one of {', '.join(_NAMES)}, or a folder made by `rtesi train`."
+        )
+    network = load_bundle(folder)
+    if head is not None:
+        raise RtesiError(
+            f'The network "{name}" works only on the head that it was trained for. Leave out '
+            "--forward, choose a linear solver such as --model sloreta, or train a network for "
+            "this head with `rtesi train --forward`."
+        )
     try:
-        return NetworkSolver(network)
+        opened = network_model(name, network)
+        opened.new_solver()
     except Exception as error:  # ONNX Runtime's errors share no narrower base
-        raise damaged(Path(model), f"{GRAPH} does not run ({reason(error)})") from error
+        raise damaged(folder, f"{GRAPH} does not run ({reason(error)})") from error
+    return opened
+
+
+def network_model(name: str, network: NetworkModel) -> Model:
+    return Model(name, partial(_network_solver, network), network.head, network)
+
+
+def _network_solver(network: NetworkModel) -> Solver:
+    engine, head = OnnxRuntimeEngine(network.graph), network.head
+    n_sources = len(head.sources if head else template_sources())
+    ones = np.ones(len(head.ch_names) if head and network.adapter is None else n_sources)
+    solver: Solver
+    # The first run is slow, and shows whether the graph fits this head.
+    if network.energy_window is None:
+        pattern = engine.step(window=ones)
+        solver = WindowNetworkSolver(network.adapter, engine, network.scale_by_field_power)
+    else:
+        pattern = engine.step(map=ones, energy=ones)
+        solver = StreamingSolver(network.adapter, engine, network.energy_window)
+    if pattern.shape[-1] != n_sources:
+        raise ValueError(f"it gives {pattern.shape[-1]} sources, not {n_sources}")
+    solver.reset()
+    return solver
+
+
+def _lambda2(name: str, typed: str) -> float:
+    numerator, _, denominator = typed.replace(",", ".").partition("/")
+    try:
+        value = float(numerator) / float(denominator or 1)
+    except (ValueError, ZeroDivisionError):
+        value = math.nan
+    if name.lower().startswith("lcmv") or not 1e-6 <= value <= 1e6:
+        raise RtesiError(
+            f'Cannot use "{name}": after the colon comes lambda2, a number above 0 as in sloreta:1 '
+            "or mne:1/9. lcmv has none."
+        )
+    return value

@@ -12,3 +12,9 @@ def normalize(maps: Floats, energies: Floats) -> tuple[Floats, Floats, Floats]:
     level = energies.sum(axis=-1, keepdims=True) / energies.shape[-1] + _SILENCE
     size = np.sqrt(level)
     return maps / size, energies / level, size
+
+
+def window_size(inputs: Floats) -> Floats:
+    """The RMS of each (..., times, inputs), in that many dimensions."""
+    size: Floats = np.sqrt(np.square(inputs).mean(axis=(-2, -1), keepdims=True) + _SILENCE)
+    return size

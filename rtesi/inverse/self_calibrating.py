@@ -2,13 +2,15 @@
 
 import logging
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
 
 import numpy as np
 
-from rtesi.arrays import Floats, Samples
+from rtesi.arrays import Floats, Ints, Samples
 from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME
 from rtesi.errors import RtesiError
 from rtesi.inverse.adapter import Adapter
+from rtesi.inverse.classical import FromMne
 from rtesi.inverse.localizer import Localizer
 
 log = logging.getLogger(__name__)
@@ -16,9 +18,10 @@ log = logging.getLogger(__name__)
 BASELINE_DURATION = 30.0
 
 _NEEDED = round((BASELINE_DURATION - SETTLING_TIME) * OUTPUT_SFREQ)
-# Another thread builds the adapter in milliseconds. It takes over a fixed half second of signal
-# later, so that the result depends on sample counts alone and is the same live and from a file.
-_HANDOVER = _NEEDED + round(0.5 * OUTPUT_SFREQ)
+# Another thread builds the adapter. It takes over a fixed stretch of signal later, so that the
+# result depends on sample counts alone and is the same live and from a file. The template's takes
+# milliseconds; one that MNE computes, or one for a larger head, can take seconds.
+_SHORT_WAIT, _LONG_WAIT = 0.5, 10.0
 _builder = ThreadPoolExecutor(1, "rtesi-calibration")
 
 
@@ -28,11 +31,21 @@ class SelfCalibratingLocalizer(Localizer):
 
     @property
     def calibration_progress(self) -> float:
-        return 1.0 if self.calibrated else len(self._baseline) / _HANDOVER
+        return 1.0 if self.calibrated else len(self._baseline) / self._handover
+
+    @property
+    def eeg_rows(self) -> Ints:
+        """The channels that are not MEG."""
+        return np.sort(self._order[np.array(self._head.kinds) == "eeg"])
 
     def reset(self) -> None:
         super().reset()
         self._baseline = []
+
+    @cached_property
+    def _handover(self) -> int:
+        is_slow = isinstance(self._solver.method, FromMne) or self._head.gain.size > 10**6
+        return _NEEDED + round((_LONG_WAIT if is_slow else _SHORT_WAIT) * OUTPUT_SFREQ)
 
     def _filtered(self, hop: Samples) -> Samples:
         eeg = super()._filtered(hop)
@@ -46,7 +59,7 @@ class SelfCalibratingLocalizer(Localizer):
             self._baseline.append(sample)
             if len(self._baseline) == _NEEDED:
                 self._building = _builder.submit(self._build, self._baseline[:])
-            elif len(self._baseline) == _HANDOVER:
+            elif len(self._baseline) == self._handover:
                 self._hand_over()
 
     def _build(self, samples: list[Floats]) -> Adapter:

@@ -19,14 +19,15 @@ def localize_file(
 ) -> list[Path]:
     """Gives the files that it wrote."""
     recording = Recording(file)
-    outputs = [open_output(path) for path in paths]
+    factory = PipelineFactory(options)
+    outputs = [open_output(path, factory.model.sources) for path in paths]
     if options.montage and Path(options.montage).resolve() in map(Path.resolve, paths):
         raise RtesiError(f'--out would overwrite the montage "{options.montage}". Rename it.')
-    selection, localizer = PipelineFactory(options).build(recording.header)
+    selection, localizer = factory.build(recording.header)
     if recording.n_times < round(localizer.hop * localizer.sfreq):
         raise RtesiError(f'"{file}" is shorter than one hop. Choose a shorter --hop.')
     first_second = recording.read(0, round(recording.sfreq))[selection.picks]
-    check_size(first_second, "Check the unit in the file's header.")
+    check_size(first_second[localizer.eeg_rows], "Check the unit in the file's header.")
 
     for block in recording.blocks():
         for estimate in localizer.push(block[selection.picks]):

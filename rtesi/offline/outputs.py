@@ -12,7 +12,8 @@ import numpy as np
 
 from rtesi.arrays import Floats
 from rtesi.errors import RtesiError
-from rtesi.files import replacing
+from rtesi.files import replacing, writable_folder
+from rtesi.head.sources import SourceSpace
 from rtesi.inverse.localizer import Estimate, Localizer
 
 NPZ_FORMAT_VERSION = 1
@@ -21,8 +22,8 @@ NPZ_FORMAT_VERSION = 1
 class Output(ABC):
     """Keeps only what its format needs of each estimate."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, sources: SourceSpace) -> None:
+        self._path, self._sources = path, sources
         self._arrays: list[Floats] = []
         self._samples: list[int] = []
         self._flags: list[str] = []
@@ -65,15 +66,18 @@ class _Currents(Output):
         return estimate.sources
 
     def save(self, localizer: Localizer) -> list[Path]:
-        vertices = [np.arange(len(localizer.positions) // 2)] * 2
+        sources = self._sources
+        sides = ("vl",) if sources.is_volume else ("lh", "rh")
+        vertices = [sources.vertices[sources.parts == part] for part in range(len(sides))]
         start, step = _output_times(localizer, 1)[0], 1 / localizer.output_sfreq
-        stc = mne.SourceEstimate(np.hstack(self._arrays), vertices, start, step, "fsaverage")
-        folder, stem = self._path.parent, re.sub("-[lr]h$", "", self._path.stem)
+        kind = mne.VolSourceEstimate if sources.is_volume else mne.SourceEstimate
+        stc = kind(np.hstack(self._arrays), vertices, start, step, sources.subject or None)
+        folder, stem = self._path.parent, re.sub("-(lh|rh|vl)$", "", self._path.stem)
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             stc.save(Path(scratch, "new"), ftype="stc", verbose="error")
             return [
                 Path(scratch, f"new-{side}.stc").replace(folder / f"{stem}-{side}.stc")
-                for side in ("lh", "rh")
+                for side in sides
             ]
 
 
@@ -92,16 +96,25 @@ class _Regions(Output):
         return [self._path]
 
 
-def open_output(path: Path) -> Output:
+def open_output(path: Path, sources: SourceSpace) -> Output:
     formats: dict[str, type[Output]] = {".npz": _Power, ".stc": _Currents, ".csv": _Regions}
     if path.suffix.lower() not in formats or path.is_dir():
         raise RtesiError(
             f'Cannot write "{path}". Give --out a file name that ends in .npz (power), '
             ".stc (currents) or .csv (regions)."
         )
-    path.parent.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=path.parent).close()  # a read-only folder fails before the work
-    return formats[path.suffix.lower()](path)
+    if path.suffix.lower() == ".csv" and not sources.region_names:
+        raise RtesiError(
+            f'Cannot write "{path}", as this head has no regions. Write .npz or .stc, or give a '
+            "surface's atlas with --annot wherever you give --forward."
+        )
+    if path.suffix.lower() == ".stc" and sources.is_volume and sources.parts.any():
+        raise RtesiError(
+            f'Cannot write "{path}": an .stc file holds two surfaces or one volume, and this head '
+            "has a mix. Write .npz, or make the forward solution of a single volume."
+        )
+    writable_folder(path.parent)
+    return formats[path.suffix.lower()](path, sources)
 
 
 def _output_times(localizer: Localizer, count: int) -> Floats:

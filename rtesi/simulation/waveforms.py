@@ -5,6 +5,10 @@ import numpy as np
 from rtesi.arrays import Floats
 
 
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
 def coloured_noise(
     rng: np.random.Generator, shape: tuple[int, ...], sfreq: float, exponent: float
 ) -> Floats:
@@ -48,6 +52,13 @@ def spike(rng: np.random.Generator, times: Floats) -> Floats:
     peak, width = _moment(rng, times), rng.uniform(0.008, 0.02)
     wave = rng.uniform(0.2, 0.6) * _bump(times, peak + 7 * width, 3 * width)
     return _bump(times, peak, width) - wave
+
+
+def any_source(rng: np.random.Generator, times: Floats) -> Floats:
+    """A rhythm, an evoked response or a spike, of either sign, that peaks at 0.5 to 1."""
+    course = (oscillation, oscillation, evoked, spike)[rng.integers(4)](rng, times)
+    scaled: Floats = course / np.abs(course).max() * rng.uniform(0.5, 1) * rng.choice([-1, 1])
+    return scaled
 
 
 def blink(rng: np.random.Generator, times: Floats) -> Floats:

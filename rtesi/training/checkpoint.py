@@ -1,5 +1,6 @@
 """Saving and restoring a training run, as plain arrays. See docs/training.md for the format."""
 
+import io
 import json
 import zipfile
 from dataclasses import asdict, dataclass
@@ -11,16 +12,16 @@ import torch
 
 from rtesi.errors import RtesiError, reason
 from rtesi.files import replacing
-from rtesi.training.networks import StreamingNetwork
+from rtesi.training.networks import Network
 
-FORMAT_VERSION = 1
-CHECKPOINT = "checkpoint.npz"
+FORMAT_VERSION = 2
 
 
 @dataclass
 class Progress:
     arch: str
     seed: int
+    data: str = ""
     steps: int = 0
     seconds: float = 0.0
 
@@ -30,25 +31,26 @@ class Run:
     """All that the next step depends on."""
 
     progress: Progress
-    network: StreamingNetwork
+    network: Network
     optimizer: torch.optim.Optimizer
-    state: torch.Tensor
 
 
 def save_checkpoint(run: Run, path: Path) -> None:
     header = {"format_version": FORMAT_VERSION, **asdict(run.progress)}
-    arrays: dict[str, Any] = {"header": json.dumps(header), "state": run.state.numpy()}
+    arrays: dict[str, Any] = {"header": json.dumps(header)}
+    for name, value in run.network.state_dict().items():
+        arrays[f"weights/{name}"] = value.cpu().numpy()
     for name, parameter in run.network.named_parameters():
-        arrays[f"weights/{name}"] = parameter.detach().numpy()
         for key, value in run.optimizer.state.get(parameter, {}).items():
-            arrays[f"optimizer/{name}/{key}"] = value.numpy()
+            arrays[f"optimizer/{name}/{key}"] = value.cpu().numpy()
     with replacing(path) as scratch:
         np.savez(scratch, **arrays)
 
 
-def restore_checkpoint(run: Run, path: Path) -> None:
+def restore_checkpoint(run: Run, content: bytes, path: Path) -> None:
+    """`content` is that of the file at `path`, which may be on another computer."""
     try:
-        with path.open("rb") as file, np.load(file) as arrays:
+        with np.load(io.BytesIO(content)) as arrays:
             _restore(run, dict(arrays), path)
     except RtesiError:
         raise
@@ -66,18 +68,26 @@ def _restore(run: Run, arrays: dict[str, Any], path: Path) -> None:
             f'The checkpoint "{path}" has format version {version}, and this rtesi reads up to '
             f"{FORMAT_VERSION}. Upgrade rtesi."
         )
+    if version == 1:
+        arrays["weights/state"] = arrays.pop("state")
     saved = Progress(**header)
     if (saved.arch, saved.seed) != (run.progress.arch, run.progress.seed):
         raise RtesiError(
             f'"{path.parent}" holds another run. Continue it with --arch {saved.arch} '
             f"--seed {saved.seed}, or choose another --out folder."
         )
+    if saved.data != run.progress.data:
+        raise RtesiError(
+            f'"{path.parent}" holds a run on other examples. Continue it with the same --montage, '
+            "--forward, --protocol and --recording as before, or choose another --out folder."
+        )
+    device = next(run.network.parameters()).device
 
     def under(prefix: str) -> dict[str, torch.Tensor]:
         keys = [key for key in arrays if key.startswith(prefix)]
-        return {key.removeprefix(prefix): torch.from_numpy(arrays[key]) for key in keys}
+        return {key.removeprefix(prefix): torch.tensor(arrays[key], device=device) for key in keys}
 
     run.network.load_state_dict(under("weights/"))
     for name, parameter in run.network.named_parameters():
         run.optimizer.state[parameter] = under(f"optimizer/{name}/")
-    run.progress, run.state = saved, torch.from_numpy(arrays["state"])
+    run.progress = saved

@@ -1,21 +1,28 @@
-"""From a torch network to an ONNX graph that is known to compute the same."""
+"""From a torch network to a model whose ONNX graph is known to compute the same."""
 
+import io
 import logging
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+import rtesi
+from rtesi.arrays import Floats
 from rtesi.engines.onnx_runtime import OnnxRuntimeEngine
 from rtesi.errors import RtesiError
-from rtesi.training.networks import StreamingNetwork
-from rtesi.training.synthesis import Batch
+from rtesi.inverse.bundle import NetworkModel
+from rtesi.training.networks import Network, StreamingNetwork, WindowNetwork
+from rtesi.training.streams import ENERGY_WINDOW, Streams
+from rtesi.training.task import VALIDATION, Task
+from rtesi.training.windows import Windows
 
 _TOLERANCE = 1e-3
 
 
-class _Step(torch.nn.Module):
+class _Step(nn.Module):
     def __init__(self, network: StreamingNetwork) -> None:
         super().__init__()
         self.network = network
@@ -24,15 +31,76 @@ class _Step(torch.nn.Module):
         return self.network.step(source_map, energy, state)
 
 
-def export_graph(network: StreamingNetwork, n_sources: int) -> bytes:
-    example = torch.ones(1, n_sources), torch.ones(1, n_sources), torch.ones(1, network.state_size)
+def export_model(network: Network, task: Task, record: dict[str, Any]) -> NetworkModel:
+    network = network.cpu().eval()
+    batch = task.batch(VALIDATION, 0)
+    graph = _export_graph(network, batch)
+    checked = {
+        "onnx_parity": check_parity(network, graph, batch),
+        "rtesi": rtesi.__version__,
+        "torch": str(torch.__version__),
+    }
+    is_window = isinstance(network, WindowNetwork)
+    return NetworkModel(
+        arch=task.arch,
+        graph=graph,
+        adapter=task.adapter,
+        energy_window=None if is_window else ENERGY_WINDOW,
+        training=record | checked,
+        scale_by_field_power=is_window and not network.knows_amplitude,
+        head=task.head,
+        weights=_pack_weights(network) if is_window and network.adaptable else None,
+    )
+
+
+def import_network(model: NetworkModel, task: Task) -> Network:
+    """An adaptable model as a torch network again."""
+    assert model.weights is not None
+    network = task.network()
+    with np.load(io.BytesIO(model.weights)) as arrays:
+        network.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
+    return network
+
+
+@torch.no_grad()
+def check_parity(network: Network, graph: bytes, batch: Streams | Windows) -> float:
+    """Run examples through ONNX Runtime; give its largest relative difference from torch."""
+    engine = OnnxRuntimeEngine(graph)
+    if isinstance(batch, Streams):
+        maps, energies = batch.maps[:1], batch.energies[:1]
+        state = torch.zeros(engine.shapes["state"])
+        expected = network(torch.tensor(maps), torch.tensor(energies), state, slice(None))[0][0]
+        steps = zip(maps[0], energies[0], strict=True)
+        got = [engine.step(map=source_map, energy=energy).copy() for source_map, energy in steps]
+    else:
+        windows = _whole_windows(network, batch)
+        expected = network(torch.tensor(windows))
+        got = [engine.step(window=window).copy() for window in windows]
+    difference = float(np.abs(got - expected.numpy()).max() / expected.abs().max())
+    if not difference < _TOLERANCE:
+        raise RtesiError(
+            f"The exported network differs from the trained one by {difference:.1e}, so it was not "
+            "saved. The checkpoint is kept: update torch and onnxruntime, then run this again."
+        )
+    return difference
+
+
+def _export_graph(network: Network, batch: Streams | Windows) -> bytes:
+    module: nn.Module = network
+    if isinstance(batch, Streams):
+        assert isinstance(network, StreamingNetwork)
+        module, outputs = _Step(network).eval(), ["pattern", "next_state"]
+        inputs = {"map": batch.maps[0, :1], "energy": batch.energies[0, :1]}
+        inputs["state"] = np.ones((1, network.state_size), np.float32)
+    else:
+        inputs, outputs = {"window": _whole_windows(network, batch)[:1]}, ["pattern"]
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):  # about torch's own internals
         program = torch.onnx.export(
-            _Step(network).eval(),
-            example,
-            input_names=["map", "energy", "state"],
-            output_names=["pattern", "next_state"],
+            module,
+            tuple(map(torch.tensor, inputs.values())),
+            input_names=list(inputs),
+            output_names=outputs,
             opset_version=18,
             dynamo=True,
             verbose=False,
@@ -44,18 +112,18 @@ def export_graph(network: StreamingNetwork, n_sources: int) -> bytes:
     return bytes(model.SerializeToString())
 
 
-def check_parity(network: StreamingNetwork, graph: bytes, batch: Batch) -> float:
-    """Stream an example through ONNX Runtime; give its largest relative difference from torch."""
-    maps, energies = batch.maps[:1], batch.energies[:1]
-    with torch.no_grad():
-        state = torch.zeros(1, network.state_size)
-        expected = network(torch.tensor(maps), torch.tensor(energies), state, slice(None))[0][0]
-    engine = OnnxRuntimeEngine(graph)
-    got = [engine.step(*sample).copy() for sample in zip(maps[0], energies[0], strict=True)]
-    difference = float(np.abs(got - expected.numpy()).max() / expected.abs().max())
-    if not difference < _TOLERANCE:
-        raise RtesiError(
-            f"The exported network differs from the trained one by {difference:.1e}, so it was not "
-            "saved. The checkpoint is kept: update torch and onnxruntime, then run this again."
-        )
-    return difference
+def _whole_windows(network: Network, batch: Windows) -> Floats:
+    """A few examples, with any crops repeated to the window's full length."""
+    assert isinstance(network, WindowNetwork)
+    return batch.inputs[:8].take(range(network.framing.context), axis=1, mode="wrap")
+
+
+def _pack_weights(network: Network) -> bytes:
+    """Half precision is plenty as a start for further training, and keeps the folder small."""
+    arrays: dict[str, Any] = {
+        name: (value.half() if name in dict(network.named_parameters()) else value).numpy()
+        for name, value in network.state_dict().items()
+    }
+    file = io.BytesIO()
+    np.savez_compressed(file, **arrays)
+    return file.getvalue()

@@ -1,30 +1,14 @@
-"""How good a network's answer to a batch is."""
+"""Measures of a network's answer. Patterns and currents are (examples, times, sources)."""
 
 import torch
 from torch import Tensor
 
-from rtesi.head.template import source_positions
-from rtesi.training.networks import StreamingNetwork
-from rtesi.training.synthesis import SCORED, Batch
-
-_PLACE_WEIGHT = 0.5
-
-
-def run_batch(
-    network: StreamingNetwork, batch: Batch, state: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The loss, each example's localization error in metres, and the network's final state."""
-    maps, energies = torch.from_numpy(batch.maps), torch.from_numpy(batch.energies)
-    currents, activity = torch.from_numpy(batch.currents), torch.from_numpy(batch.activity)
-    patterns, log_gate, state = network(maps, energies, state, SCORED)
-    loss = cosine_loss(patterns, currents) + _PLACE_WEIGHT * place_loss(log_gate, activity)
-    return loss, peak_error(patterns.detach(), currents), state.detach()
-
 
 def cosine_loss(patterns: Tensor, currents: Tensor) -> Tensor:
     """One minus the cosine to the true currents; each time counts by their power."""
-    cosines = (_to_unit(patterns) * _to_unit(currents)).sum(-1)
-    return _weighted_mean(1 - cosines, currents.square().sum(-1))
+    products, power = (patterns * currents).sum(-1), currents.square().sum(-1)
+    cosines = products * (patterns.square().sum(-1) + 1e-18).rsqrt() * (power + 1e-18).rsqrt()
+    return _weighted_mean(1 - cosines, power)
 
 
 def place_loss(log_gate: Tensor, activity: Tensor) -> Tensor:
@@ -39,18 +23,13 @@ def place_loss(log_gate: Tensor, activity: Tensor) -> Tensor:
     return _weighted_mean(entropies, 0.5 + total / total.amax(1, keepdim=True))
 
 
-def peak_error(patterns: Tensor, currents: Tensor) -> Tensor:
+def peak_error(patterns: Tensor, currents: Tensor, positions: Tensor) -> Tensor:
     """From the found peak to the nearest source that has a quarter of the true peak's current."""
     moment = currents.square().sum(-1).argmax(1)
     examples = torch.arange(len(moment))
     found, true = patterns[examples, moment].abs(), currents[examples, moment].abs()
-    positions = torch.tensor(source_positions())
     distances = torch.cdist(positions[found.argmax(1)], positions)
     return distances.masked_fill(true < true.amax(1, keepdim=True) / 4, torch.inf).amin(1)
-
-
-def _to_unit(vectors: Tensor) -> Tensor:
-    return torch.nn.functional.normalize(vectors, dim=-1, eps=1e-9)
 
 
 def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:

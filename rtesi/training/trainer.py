@@ -6,27 +6,27 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
+from torch import Tensor, nn
 
-import rtesi
-from rtesi.errors import RtesiError, suggestion
-from rtesi.head.template import source_positions
-from rtesi.inverse.bundle import MANIFEST, NetworkModel, save_bundle
-from rtesi.training.checkpoint import CHECKPOINT, Progress, Run, restore_checkpoint, save_checkpoint
-from rtesi.training.export import check_parity, export_graph
-from rtesi.training.losses import run_batch
-from rtesi.training.networks import ARCHITECTURES, StreamingNetwork
-from rtesi.training.synthesis import ADAPTER, BATCH_SIZE, ENERGY_WINDOW, Batch, synthesize
+from rtesi.errors import RtesiError
+from rtesi.inverse.bundle import CHECKPOINT, MANIFEST, NetworkModel, save_bundle
+from rtesi.training.blueprint import Blueprint
+from rtesi.training.checkpoint import Progress, Run, restore_checkpoint, save_checkpoint
+from rtesi.training.export import export_model
+from rtesi.training.losses import peak_error
+from rtesi.training.networks import Network
+from rtesi.training.task import TRAINING, VALIDATION, Task
+from rtesi.training.team import Team, has_bfloat16, joining
 
 log = logging.getLogger(__name__)
 
 CHECKPOINT_INTERVAL = 60.0
 
-_LEARNING_RATE, _WARM_UP_STEPS = 3e-3, 50
-_TRAINING, _VALIDATION = 0, 1  # separate streams of random numbers
+_WARM_UP_STEPS = 50
 _VALIDATION_BATCHES = 6
 
 
@@ -44,92 +44,124 @@ class Budget:
         return f"--steps {self.steps}" if self.steps else f"--minutes {self.minutes:g}"
 
 
+class _Objective(nn.Module):
+    """DistributedDataParallel sees only what goes through `forward`."""
+
+    def __init__(self, network: Network, in_bfloat16: bool) -> None:
+        super().__init__()
+        self.network, self._in_bfloat16 = network, in_bfloat16
+
+    def forward(self, batch: Any) -> Tensor:
+        device = next(self.parameters()).device
+        with torch.autocast(device.type, torch.bfloat16, self._in_bfloat16):
+            return self.network.loss(batch)[0]
+
+
 def train(
-    arch: str, out: Path, budget: Budget, seed: int, on_step: Callable[[float], None]
-) -> NetworkModel:
-    """Train into `out`, resuming from its checkpoint. `on_step` gets the share that is done."""
-    run = _open_run(arch, out, seed)
+    task: Task, out: Path, budget: Budget, on_step: Callable[[float], None]
+) -> NetworkModel | None:
+    """Train into `out`, resuming from its checkpoint. `on_step` gets the share that is done.
+
+    Of several processes, only the leader gives the model.
+    """
     # NumPy's and torch's thread pools would fight over the cores.
-    with threadpool_limits(1, "blas"):
-        validation = [_batch(_VALIDATION, 0, k) for k in range(_VALIDATION_BATCHES)]
+    with joining() as team, threadpool_limits(1, "blas"):
+        run = _open_run(task, out, team)
+        in_bfloat16 = not task.is_streaming and has_bfloat16(team.device)
+        objective = team.in_step(_Objective(run.network, in_bfloat16))
         saved_at = run.progress.seconds
         while (spent := budget.share_spent(run.progress)) < 1:
-            _step(run, spent)
-            if run.progress.seconds - saved_at >= CHECKPOINT_INTERVAL:
+            _step(run, task, objective, team, spent)
+            if team.leads and run.progress.seconds - saved_at >= CHECKPOINT_INTERVAL:
                 saved_at = run.progress.seconds
-                _save(run, out, validation)
+                _save(run, task, out)
             on_step(budget.share_spent(run.progress))
-        scores = _save(run, out, validation)
+    if not team.leads:
+        return None
 
-    graph = export_graph(run.network, len(source_positions()))
     record = {
-        "command": f"rtesi train --arch {arch} {budget} --seed {seed}",
-        "seed": seed,
+        "command": " ".join(f"rtesi train --arch {task.arch} {task.flags} {budget}".split())
+        + f" --seed {task.seed}",
+        "seed": task.seed,
+        "protocol": task.protocol,
         "steps": run.progress.steps,
+        "processes": team.size,
         "minutes": round(run.progress.seconds / 60, 1),
-        "validation": scores,
-        "onnx_parity": check_parity(run.network, graph, validation[0]),
-        "rtesi": rtesi.__version__,
-        "torch": str(torch.__version__),
+        "validation": _save(run, task, out),
     }
-    model = NetworkModel(arch, graph, ADAPTER, ENERGY_WINDOW, record)
+    model = export_model(run.network, task, record)
     save_bundle(model, out)
     return model
 
 
-def _open_run(arch: str, out: Path, seed: int) -> Run:
-    if arch not in ARCHITECTURES:
-        raise RtesiError(
-            f'There is no architecture "{arch}".{suggestion(arch, ARCHITECTURES)} '
-            f"Choose from: {', '.join(ARCHITECTURES)}."
-        )
-    torch.manual_seed(seed)
-    network = ARCHITECTURES[arch](len(source_positions()))
-    optimizer = torch.optim.AdamW(network.parameters(), betas=(0.9, 0.98), weight_decay=0.05)
-    run = Run(Progress(arch, seed), network, optimizer, torch.zeros(BATCH_SIZE, network.state_size))
-    if (out / CHECKPOINT).exists():
-        restore_checkpoint(run, out / CHECKPOINT)
-        log.info("Resuming after step %d.", run.progress.steps)
-    elif (out / MANIFEST).exists():
+def _open_run(task: Task, out: Path, team: Team) -> Run:
+    torch.manual_seed(task.seed)
+    network = task.network().to(team.device)
+    run = Run(Progress(task.arch, task.seed, task.data), network, _optimizer(network))
+    path = out / CHECKPOINT
+    saved = path.read_bytes() if team.leads and path.exists() else None
+    saved, has_model = team.share((saved, (out / MANIFEST).exists()))
+    if saved is not None:
+        restore_checkpoint(run, saved, path)
+    elif has_model:
         raise RtesiError(
             f'"{out}" holds a model with no checkpoint, which training would overwrite. '
             "Choose another --out folder."
         )
-    out.mkdir(parents=True, exist_ok=True)
+    if team.leads:
+        out.mkdir(parents=True, exist_ok=True)
+        start = f"Resuming after step {run.progress.steps}" if saved else "Starting"
+        log.info("%s, on %d x %s.", start, team.size, team.device.type.upper())
     return run
 
 
-def _batch(stream: int, seed: int, index: int) -> Batch:
-    return synthesize(np.random.default_rng([stream, seed, index]))
+def _optimizer(network: Network) -> torch.optim.Optimizer:
+    undecayed = set(network.undecayed())
+    groups = [
+        {"params": [p for p in network.parameters() if (p in undecayed) == spared]}
+        | {"weight_decay": 0 if spared else network.plan.weight_decay}
+        for spared in (False, True)
+    ]
+    return torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=True)
 
 
-def _step(run: Run, spent: float) -> None:
-    started = time.perf_counter()
-    warm_up = min(1, (run.progress.steps + 1) / _WARM_UP_STEPS)
+def _step(run: Run, task: Task, objective: nn.Module, team: Team, spent: float) -> None:
+    started, progress, plan = time.perf_counter(), run.progress, run.network.plan
+    warm_up = min(1, (progress.steps + 1) / _WARM_UP_STEPS, (spent + 1e-3) / (plan.warm_up + 1e-3))
     for group in run.optimizer.param_groups:
-        group["lr"] = _LEARNING_RATE * warm_up * (1 + math.cos(math.pi * spent)) / 2
-    # The state is carried from batch to batch, so the network learns to run without end.
-    batch = _batch(_TRAINING, run.progress.seed, run.progress.steps)
-    loss, _, run.state = run_batch(run.network, batch, run.state)
+        group["lr"] = plan.learning_rate * warm_up * (1 + math.cos(math.pi * spent)) / 2
+    index = progress.steps * team.size + team.rank
+    torch.manual_seed(task.seed * 2**31 + index)  # for dropout
+    run.network.maturity = spent
+    loss = objective(task.batch(TRAINING, index))
     run.optimizer.zero_grad()
     torch.autograd.backward(loss)
-    torch.nn.utils.clip_grad_norm_(run.network.parameters(), 1.0, error_if_nonfinite=True)
+    nn.utils.clip_grad_norm_(run.network.parameters(), 1.0, error_if_nonfinite=True)
     run.optimizer.step()
-    run.progress.steps += 1
-    run.progress.seconds += time.perf_counter() - started
+    progress.steps += 1
+    # One clock for all, so that all stop at the same step.
+    progress.seconds = team.share(progress.seconds + time.perf_counter() - started)
 
 
-def _save(run: Run, out: Path, validation: list[Batch]) -> dict[str, float]:
+def _save(run: Run, task: Task, out: Path) -> dict[str, float]:
     save_checkpoint(run, out / CHECKPOINT)
-    scores = _validate(run.network, validation)
+    run.network.eval()
+    run.network.maturity = 1.0
+    scores = _validate(run.network, task)
+    run.network.train()
     log.info("Step %d: validation loss %.3f, error %.1f mm.", run.progress.steps, *scores.values())
     return scores
 
 
 @torch.no_grad()
-def _validate(network: StreamingNetwork, batches: list[Batch]) -> dict[str, float]:
-    state = torch.zeros(BATCH_SIZE, network.state_size)
-    losses, errors, _ = zip(*(run_batch(network, batch, state) for batch in batches), strict=True)
+def _validate(network: Network, task: Task) -> dict[str, float]:
+    positions = torch.tensor(Blueprint(task.head).sources.positions)
+    losses, errors = [], []
+    for index in range(_VALIDATION_BATCHES):
+        batch = task.batch(VALIDATION, index)
+        loss, patterns = network.loss(batch)
+        losses.append(loss)
+        errors.append(peak_error(patterns.cpu(), torch.from_numpy(batch.currents), positions))
     return {
         "loss": round(float(torch.stack(losses).mean()), 4),
         "error_mm": round(1000 * float(torch.cat(errors).mean()), 1),

@@ -1,17 +1,9 @@
 import numpy as np
 import pytest
 
-from rtesi.evaluation.metrics import dispersion, localization_error
-from rtesi.evaluation.real_background import Background, score_models
-from rtesi.head.sites import CAP_19, CAP_32
+from rtesi.evaluation import real_background
+from rtesi.evaluation.real_background import Background
 from rtesi.simulation.cortex import fine_cortex
-
-
-def test_the_metrics_on_a_case_worked_out_on_paper():
-    positions = np.array([[0, 0, 0], [3, 4, 0], [0, 0, 2]])
-    power = np.array([1, 3, 0])
-    assert localization_error(power, positions, np.zeros(3)) == 5
-    assert dispersion(power, positions, np.array([[0, 0, 0], [3, 0, 0]])) == pytest.approx(12**0.5)
 
 
 def test_a_patch_has_the_area_asked_for_and_a_unit_moment():
@@ -22,11 +14,18 @@ def test_a_patch_has_the_area_asked_for_and_a_unit_moment():
     assert np.mean([len(p.points) for p in patches]) == pytest.approx(vertices_in_10_cm2, rel=0.1)
 
 
-@pytest.mark.parametrize("cap", [None, CAP_32, CAP_19], ids=["64", "32", "19"])
-def test_the_lstm_beats_calibrated_sloreta_at_0_db(recordings, cap):
-    models = {"lstm": "lstm", "sloreta": "sloreta"}
-    backgrounds = [Background.read(recordings / f"S00{k}R01.edf", cap) for k in (1, 2)]
-    scores = [score_models(person, models, 0, 30, seed) for seed, person in enumerate(backgrounds)]
-    lstm, sloreta = (np.vstack([s[name] for s in scores]).mean(axis=0) for name in models)
-    assert lstm[0] < sloreta[0]
-    assert lstm[1] < sloreta[1] / 2
+@pytest.fixture(scope="module")
+def conditions(recordings):
+    people = [Background.read(recordings / f"S00{k}R01.edf") for k in (1, 2)]
+    models = ["lstm", "esbn", "dst-dae", "sloreta"]
+    return real_background.run(people, models, False, 30, 0, lambda _: None).conditions
+
+
+@pytest.mark.parametrize(
+    ("model", "channels"), [("lstm", 64), ("lstm", 32), ("lstm", 19), ("esbn", 64), ("dst-dae", 64)]
+)
+def test_the_bundled_networks_beat_calibrated_sloreta_at_0_db(conditions, model, channels):
+    found = conditions[f"0 dB, {channels} channels"]
+    assert found.values(model, "error").mean() < found.values("sloreta", "error").mean()
+    spread, reference = (found.values(name, "dispersion").mean() for name in (model, "sloreta"))
+    assert spread < reference / 2

@@ -5,6 +5,7 @@ from rtesi.head import template
 from rtesi.head.electrodes import locate
 from rtesi.head.mesh import fit_sphere, unit
 from rtesi.head.sites import CAP_64
+from rtesi.head.sources import template_sources
 
 
 def centre_of(region):
@@ -56,7 +57,7 @@ def test_the_lead_field_has_the_sign_shape_and_size_of_mnes_spherical_one():
 
 
 def test_a_region_is_the_signed_mean_of_its_own_sources():
-    weights = template.region_weights()
+    weights = template_sources().region_weights()
     np.testing.assert_allclose(np.abs(weights).sum(axis=1), 1)
     regions, sources = np.nonzero(weights)
     np.testing.assert_array_equal(template.source_regions()[sources], regions)

@@ -5,6 +5,7 @@ from rtesi import Localizer, RtesiError
 from rtesi.head import template
 from rtesi.head.electrodes import locate
 from rtesi.head.sites import CAP_32
+from rtesi.head.sources import template_sources
 from rtesi.inverse.self_calibrating import SelfCalibratingLocalizer
 from rtesi.simulation import tour
 from tests.support import SFREQ, assert_close, joined, resting_eeg
@@ -40,7 +41,7 @@ def test_power_and_regions_follow_from_the_sources(model):
     estimates = Localizer(CAP_32, SFREQ, model, window=0.3).push(EEG)
     currents = joined(estimates, "sources")
     assert_close(estimates[-1].power, np.mean(currents[:, -30:] ** 2, axis=1))
-    assert_close(joined(estimates, "regions"), template.region_weights() @ currents)
+    assert_close(joined(estimates, "regions"), template_sources().region_weights() @ currents)
 
 
 @pytest.mark.parametrize(("hop", "samples"), [(0.0001, 1), (0.013, 3), (0.1, 25), (1.0, 250)])

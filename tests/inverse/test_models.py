@@ -85,8 +85,8 @@ def test_a_damaged_model_is_refused_with_the_cause_and_the_remedy(folder, cause)
 
 
 def test_a_newer_format_asks_for_an_upgrade(folder):
-    edit_manifest(folder, format_version=2)
-    with pytest.raises(RtesiError, match=r"format version 2.*Upgrade rtesi"):
+    edit_manifest(folder, format_version=3)
+    with pytest.raises(RtesiError, match=r"format version 3.*Upgrade rtesi"):
         power(folder)
 
 
@@ -100,3 +100,7 @@ def test_a_folder_named_like_a_bundled_model_is_never_silently_passed_over(folde
     with pytest.raises(RtesiError, match=r'Write "\./lstm"'):
         power("lstm")
     assert power("./lstm").any()
+
+
+def test_all_bundled_data_stays_under_25_mb():
+    assert sum(path.stat().st_size for path in BUNDLED.parents[1].rglob("*")) < 25e6

@@ -9,8 +9,8 @@ from rtesi import Localizer, RtesiError
 from rtesi.head.sites import CAP_32
 from rtesi.training import trainer
 from rtesi.training.export import check_parity
-from rtesi.training.networks import ARCHITECTURES
-from rtesi.training.synthesis import synthesize
+from rtesi.training.streams import fine_streams
+from rtesi.training.task import Task
 from tests.support import SFREQ, resting_eeg
 
 STEPS = 12
@@ -19,13 +19,13 @@ STEPS = 12
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     folder = tmp_path_factory.mktemp("trained")
-    return folder, trainer.train("lstm", folder, trainer.Budget(1, STEPS), 3, lambda _: None)
+    return folder, trainer.train(Task("lstm", 3), folder, trainer.Budget(1, STEPS), lambda _: None)
 
 
 def test_a_trained_folder_serves_and_says_how_it_was_made(trained):
     folder, _ = trained
     manifest = json.loads((folder / "manifest.json").read_text())
-    assert manifest["format_version"] == 1
+    assert manifest["format_version"] == 2
     assert manifest["training"]["command"] == f"rtesi train --arch lstm --steps {STEPS} --seed 3"
     assert manifest["training"]["onnx_parity"] < 1e-4
     assert Localizer(CAP_32, SFREQ, folder).push(resting_eeg(1))[-1].power.max() > 0
@@ -46,18 +46,18 @@ def test_an_interrupted_run_resumes_to_the_very_same_model(trained, tmp_path, mo
     with monkeypatch.context() as patch:
         patch.setattr(trainer, "CHECKPOINT_INTERVAL", 0)
         with pytest.raises(KeyboardInterrupt):
-            trainer.train("lstm", tmp_path, trainer.Budget(1, STEPS), 3, interrupt)
+            trainer.train(Task("lstm", 3), tmp_path, trainer.Budget(1, STEPS), interrupt)
     shares = []
-    resumed = trainer.train("lstm", tmp_path, trainer.Budget(1, STEPS), 3, shares.append)
+    resumed = trainer.train(Task("lstm", 3), tmp_path, trainer.Budget(1, STEPS), shares.append)
     assert len(shares) == STEPS - 2
     assert resumed.graph == trained[1].graph
 
 
 def test_the_parity_check_notices_other_weights(trained):
     torch.manual_seed(0)
-    batch = synthesize(np.random.default_rng(0))
+    batch = fine_streams(np.random.default_rng(0))
     with pytest.raises(RtesiError, match="differs from the trained one"):
-        check_parity(ARCHITECTURES["lstm"](1284), trained[1].graph, batch)
+        check_parity(Task("lstm").network(), trained[1].graph, batch)
 
 
 def test_training_overwrites_no_other_work(trained, cli, tmp_path):
@@ -76,15 +76,14 @@ def test_an_unknown_architecture_is_refused(cli, tmp_path):
 
 
 def test_synthesis_follows_its_seed_and_its_maps_peak_near_their_sources():
-    batch, same, other = (synthesize(np.random.default_rng(seed)) for seed in (0, 0, 1))
+    batch, same, other = (fine_streams(np.random.default_rng(seed)) for seed in (0, 0, 1))
     np.testing.assert_array_equal(batch.maps, same.maps)
     assert not np.array_equal(batch.maps, other.maps)
     energy_at_source = np.average(batch.energies[:, 3::4], weights=batch.activity)
     assert energy_at_source > 2 * batch.energies.mean()
 
 
-def test_a_checkpoint_keeps_the_arrays_of_format_1(trained):
-    # If this fails, stored checkpoints no longer resume: raise the version and migrate them.
+def test_a_checkpoint_of_format_1_resumes_whole(tmp_path):
     shapes = {
         "read_map.weight": (16, 1284),
         "read_energy.weight": (48, 1284),
@@ -100,13 +99,20 @@ def test_a_checkpoint_keeps_the_arrays_of_format_1(trained):
         "sharpness.weight": (1, 64),
         "sharpness.bias": (1,),
     }
-    expected = {"header": (), "state": (32, 128)}
+    rng = np.random.default_rng(0)
+    old = {"state": rng.random((32, 128), np.float32)}
     for name, shape in shapes.items():
-        expected[f"weights/{name}"] = shape
+        old[f"weights/{name}"] = rng.random(shape, np.float32) / 100
         for key, size in (("step", ()), ("exp_avg", shape), ("exp_avg_sq", shape)):
-            expected[f"optimizer/{name}/{key}"] = size
-    with np.load(trained[0] / "checkpoint.npz") as arrays:
-        assert {key: array.shape for key, array in arrays.items()} == expected
-        header = json.loads(str(arrays["header"]))
-    assert header.pop("seconds") > 0
-    assert header == {"format_version": 1, "arch": "lstm", "seed": 3, "steps": STEPS}
+            old[f"optimizer/{name}/{key}"] = rng.random(size, np.float32) / 100 if size else 7.0
+    old = {key: np.float32(value) for key, value in old.items()}
+    header = {"format_version": 1, "arch": "lstm", "seed": 3, "steps": 7, "seconds": 1.5}
+    np.savez(tmp_path / "checkpoint.npz", header=json.dumps(header), **old)
+
+    trainer.train(Task("lstm", 3), tmp_path, trainer.Budget(1, 7), lambda _: None)
+    with np.load(tmp_path / "checkpoint.npz") as new:
+        assert json.loads(str(new["header"])) == header | {"format_version": 2, "data": ""}
+        for key, value in old.items():
+            np.testing.assert_array_equal(new["weights/state" if key == "state" else key], value)
+    further = trainer.train(Task("lstm", 3), tmp_path, trainer.Budget(1, 8), lambda _: None)
+    assert further.training["steps"] == 8

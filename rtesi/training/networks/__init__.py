@@ -1,10 +1,33 @@
 """The architectures that `rtesi train --arch` knows."""
 
-from collections.abc import Callable
+from typing import Any
 
-from rtesi.training.networks.base import StreamingNetwork
+from rtesi.errors import RtesiError, suggestion
+from rtesi.training.networks.base import Network, StreamingNetwork, WindowNetwork
+from rtesi.training.networks.bilstm import BiLstm
+from rtesi.training.networks.cnn1d import Cnn1d
+from rtesi.training.networks.dae_uda import DaeUda
+from rtesi.training.networks.dst_dae import DstDae
+from rtesi.training.networks.esbn import Esbn
 from rtesi.training.networks.lstm import Lstm
 
-__all__ = ["ARCHITECTURES", "StreamingNetwork"]
+__all__ = ["ARCHITECTURES", "Network", "StreamingNetwork", "WindowNetwork", "architecture"]
 
-ARCHITECTURES: dict[str, Callable[[int], StreamingNetwork]] = {"lstm": Lstm}
+ARCHITECTURES: dict[str, Any] = {
+    "lstm": Lstm,
+    "bilstm": BiLstm,
+    "cnn1d": Cnn1d,
+    "esbn": Esbn,
+    "dst-dae": DstDae,
+    "dae-uda": DaeUda,
+}
+"""Each is a `Network` that is made from a `Blueprint`."""
+
+
+def architecture(name: str) -> Any:
+    if name not in ARCHITECTURES:
+        raise RtesiError(
+            f'There is no architecture "{name}".{suggestion(name, ARCHITECTURES)} '
+            f"Choose from: {', '.join(ARCHITECTURES)}."
+        )
+    return ARCHITECTURES[name]

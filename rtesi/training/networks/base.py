@@ -1,11 +1,50 @@
 """What the trainer and the exporter need from a network."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
+from rtesi.arrays import Floats
+from rtesi.simulation.shapes import Shape
+from rtesi.training.losses import cosine_loss
+from rtesi.training.windows import Framing, Windows
 
-class StreamingNetwork(nn.Module, ABC):
+
+@dataclass(frozen=True)
+class Plan:
+    """How an architecture is trained."""
+
+    shape: Shape
+    """Of its examples' sources."""
+    learning_rate: float
+    weight_decay: float = 0.0
+    warm_up: float = 0.0
+    """The share of the training over which the learning rate rises, beyond the first steps."""
+
+
+class Network(nn.Module, ABC):
+    plan: ClassVar[Plan]
+    maturity = 1.0
+    """The share of its training that is done."""
+
+    @abstractmethod
+    def loss(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """The loss, and the patterns (examples, times, sources) to compare with its currents."""
+
+    def undecayed(self) -> list[nn.Parameter]:
+        """The parameters that weight decay leaves alone."""
+        return []
+
+    def tensors(self, batch: Any) -> list[Tensor]:
+        """A batch's arrays in order, on this network's device."""
+        device = next(self.parameters()).device
+        return [torch.from_numpy(array).to(device) for array in vars(batch).values()]
+
+
+class StreamingNetwork(Network):
     """A causal network from the adapter's map and its energy to a source pattern."""
 
     state_size: int
@@ -23,3 +62,31 @@ class StreamingNetwork(nn.Module, ABC):
     @abstractmethod
     def step(self, source_map: Tensor, energy: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Run one sample, (1, sources), to its pattern and the next state. This is exported."""
+
+
+class WindowNetwork(Network):
+    """From (examples, context, inputs) to (examples, outputs, sources), with no memory."""
+
+    framing: ClassVar[Framing]
+    batch_samples: ClassVar[int]
+    """Output samples in a batch."""
+    knows_amplitude: ClassVar[bool] = False
+    """If not, its patterns are scaled by the global field power."""
+    adaptable: ClassVar[bool] = False
+
+    def __init__(self, reading: Floats) -> None:
+        super().__init__()
+        self.reading = fixed(reading.T)
+
+    def read(self, inputs: Tensor) -> Tensor:
+        with torch.autocast(inputs.device.type, enabled=False):  # weak patterns need precision
+            return inputs @ self.reading
+
+    def loss(self, batch: Windows) -> tuple[Tensor, Tensor]:
+        inputs, currents, _ = self.tensors(batch)
+        patterns = self(inputs).float()
+        return cosine_loss(patterns, currents), patterns
+
+
+def fixed(array: Floats) -> Tensor:
+    return nn.Buffer(torch.tensor(array, dtype=torch.float32).contiguous())

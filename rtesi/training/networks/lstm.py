@@ -3,19 +3,27 @@
 import torch
 from torch import Tensor, nn
 
-from rtesi.training.networks.base import StreamingNetwork
+from rtesi.simulation.shapes import ByArea
+from rtesi.training.blueprint import Blueprint
+from rtesi.training.losses import cosine_loss, place_loss
+from rtesi.training.networks.base import Plan, StreamingNetwork
+from rtesi.training.streams import BATCH_SIZE, SCORED, Streams
 
 # Small on purpose: larger and deeper ones were slower, and no more accurate on real background.
 _MAP_FEATURES, _ENERGY_FEATURES, _HIDDEN = 16, 48, 64
+_PLACE_WEIGHT = 0.5
 
 
 class Lstm(StreamingNetwork):
     """Its output gates the map rather than replacing it, so each source keeps its waveform."""
 
+    plan = Plan(ByArea(2e-4, 20e-4), learning_rate=3e-3, weight_decay=0.05)
     state_size = 2 * _HIDDEN
 
-    def __init__(self, n_sources: int) -> None:
+    def __init__(self, blueprint: Blueprint) -> None:
         super().__init__()
+        n_sources = len(blueprint.sources)
+        self.state = nn.Buffer(torch.zeros(BATCH_SIZE, self.state_size))
         self.read_map = nn.Linear(n_sources, _MAP_FEATURES, bias=False)
         self.read_energy = nn.Linear(n_sources, _ENERGY_FEATURES)
         self.norm = nn.LayerNorm(_ENERGY_FEATURES)
@@ -30,6 +38,15 @@ class Lstm(StreamingNetwork):
         outputs, last = self.lstm(features, torch.split(state[None], _HIDDEN, dim=2))
         log_gate = self._logits(outputs[:, times], contrast[:, times]).log_softmax(-1)
         return log_gate.exp() * maps[:, times], log_gate, torch.cat(last, dim=2)[0]
+
+    def loss(self, batch: Streams) -> tuple[Tensor, Tensor]:
+        maps, energies, currents, activity = self.tensors(batch)
+        start = self.state if self.training else torch.zeros_like(self.state)
+        patterns, log_gate, state = self(maps, energies, start, SCORED)
+        if self.training:  # carried from batch to batch, so that it learns to run without end
+            self.state = nn.Buffer(state.detach())
+        loss = cosine_loss(patterns, currents) + _PLACE_WEIGHT * place_loss(log_gate, activity)
+        return loss, patterns
 
     def step(self, source_map: Tensor, energy: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         # Spelled out, because a GPU cannot replay ONNX's looping LSTM operator as a fixed graph.

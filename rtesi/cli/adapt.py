@@ -1,0 +1,47 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtesi.cli import flags
+from rtesi.cli.terminal import progress_bar
+from rtesi.options import Options
+
+
+def adapt(
+    file: flags.File,
+    model: Annotated[
+        str, typer.Option(metavar="NAME|DIR", help="esbn, or an ESBN's or a DAE-UDA's folder.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The model folder to make.")],
+    steps: Annotated[int, typer.Option(metavar="N", min=1, help="Batches of 256 samples.")] = 600,
+    seed: flags.Seed = 0,
+    montage: flags.Montage = None,
+    calibration: flags.Calibration = None,
+    channels: flags.Channels = None,
+    exclude: flags.Exclude = None,
+) -> None:
+    """Fit a network to a person's own EEG, and say whether that helped.
+
+    The last fifth of the recording is held out. Known sources are added to it, and found by the
+    network before and after.
+
+    \b
+    Examples:
+      rtesi adapt task.edf --model esbn --out my-esbn
+      rtesi adapt task.edf --calibration rest.edf --model my-dae-uda --out adapted
+    """
+    flags.require_torch()
+    from rtesi.offline.adapt import adapt_to_file
+
+    options = Options(
+        model,
+        montage=montage,
+        calibration=calibration,
+        channels=flags.names(channels),
+        exclude=flags.names(exclude),
+    )
+    with progress_bar("Adapting") as advance:
+        comparison = adapt_to_file(file, out, options, steps, seed, advance)
+    print(comparison)
+    print(f"Wrote {out}")

@@ -1,0 +1,84 @@
+import subprocess
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtesi.cli import flags
+from rtesi.cli.terminal import progress_bar
+from rtesi.errors import RtesiError
+from rtesi.files import writable_folder
+
+
+def evaluate(
+    protocol: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="real-background; dst-dae-snr, -extent, -patterns or -correlation; esbn-snr, "
+            "-depth or -looseness; lstm-single or -multiple; dae-uda-sources, -extent, "
+            "-amplitude or -snr.",
+        ),
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where the table, JSON and pictures go.")
+    ] = Path("evaluation"),
+    model: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME|DIR",
+            help="As for `rtesi run`, or sbl or focuss. May be repeated.  [default: default]",
+        ),
+    ] = None,
+    references: Annotated[
+        bool, typer.Option(help="Add the classical solvers that the protocol compares with.")
+    ] = True,
+    recording: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="For real-background: EEG at rest. May be repeated."),
+    ] = None,
+    cases: Annotated[
+        int, typer.Option(metavar="N", min=2, help="For each condition and recording.")
+    ] = 100,
+    seed: flags.Seed = 0,
+    montage: flags.Montage = None,
+    forward: flags.Forward = None,
+    channels: flags.OnlyChannels = None,
+    exclude: flags.Exclude = None,
+) -> None:
+    """Measure models on known sources, beside the classical solvers.
+
+    \b
+    Examples:
+      rtesi evaluate --protocol real-background --recording rest.edf --model lstm --model esbn
+      rtesi evaluate --protocol esbn-snr --model my-model --cases 500
+    """
+    from rtesi.evaluation import paper_protocols, real_background
+    from rtesi.evaluation.report import table, write_report
+    from rtesi.head.caps import chosen_head
+    from rtesi.simulation.papers import find_protocol
+
+    names, only, left_out = model or ["default"], flags.names(channels), flags.names(exclude)
+    with progress_bar("Evaluating") as advance:
+        if protocol == real_background.NAME:
+            if not recording or forward:
+                raise RtesiError(
+                    "real-background adds sources of the template head to real EEG. Give a minute "
+                    "of rest with open eyes with --recording, and no --forward."
+                )
+            people = [
+                real_background.Background.read(path, montage, only, left_out) for path in recording
+            ]
+            writable_folder(out)
+            results = real_background.run(people, names, references, cases, seed, advance)
+        else:
+            find_protocol(protocol, real_background.NAME)
+            if recording:
+                raise RtesiError(f"{protocol} is wholly simulated. Leave out --recording.")
+            head = chosen_head(montage, forward, None, only, left_out)
+            writable_folder(out)
+            results = paper_protocols.run(protocol, names, references, head, cases, seed, advance)
+    print(table(results))
+    for path in write_report(results, subprocess.list2cmdline(["rtesi", *sys.argv[1:]]), out):
+        print(f"Wrote {path}")

@@ -1,0 +1,130 @@
+"""Running one of the papers' protocols on any models. See docs/protocols.md."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from importlib.util import find_spec
+
+import numpy as np
+
+from rtesi.errors import RtesiError
+from rtesi.evaluation.contestants import open_contestants
+from rtesi.evaluation.epochs import EpochLocalizer, cases, unlabelled
+from rtesi.evaluation.results import TRUTH, Condition, Results
+from rtesi.evaluation.scoring import score
+from rtesi.head.caps import protocol_head
+from rtesi.head.head import Head
+from rtesi.head.sources import TemplateSources
+from rtesi.head.storage import fingerprint
+from rtesi.inverse.models import Model, network_model
+from rtesi.simulation.papers import PROTOCOLS
+from rtesi.simulation.scenes import Recipe, Stage
+
+log = logging.getLogger(__name__)
+
+ADAPTATION_STEPS = 600
+
+_UNLABELLED = 10_000
+
+
+@dataclass(frozen=True)
+class _Paper:
+    references: tuple[str, ...]
+    metrics: tuple[str, ...]
+    at_peaks: bool = False
+
+
+def _tuned(*names: str) -> tuple[str, ...]:
+    return tuple(name + lambda2 for name in names for lambda2 in ("", ":1", ":10"))
+
+
+_PAPERS = {
+    "dst-dae": _Paper(
+        (*_tuned("wmne", "loreta"), "sbl", "focuss"),
+        ("auc_near", "auc_far", "rmse", "dle", "dispersion", "r2", "error"),
+    ),
+    "esbn": _Paper(
+        ("mne", "dspm", "eloreta", *_tuned("sloreta")), ("error", "mean_dispersion", "auc")
+    ),
+    "lstm": _Paper(
+        ("mne", "sloreta:0.01", *_tuned("sloreta")),
+        ("error", "two_ring_error", "auc", "nmse", "psnr", "time_error"),
+        at_peaks=True,
+    ),
+    "dae-uda": _Paper(
+        ("mne", "dspm", *_tuned("eloreta")), ("error", "auc_near", "auc_far", "nmse")
+    ),
+}
+
+
+def run(
+    name: str,
+    names: Sequence[str],
+    with_references: bool,
+    head: Head | None,
+    n_cases: int,
+    seed: int,
+    on_progress: Callable[[float], None],
+) -> Results:
+    protocol = PROTOCOLS[name]
+    paper, n_times = _PAPERS[protocol.paper], protocol.training.n_times
+    models = open_contestants([*names, *paper.references * with_references], n_times)
+    stage = Stage(_common_head(models, head) or protocol_head(protocol.n_channels))
+    conditions: dict[str, Condition] = {}
+    for label, recipe in protocol.conditions.items():
+        noise, condition = stage.white_covariance(recipe), Condition()
+        entrants = [*models, *_adapted(models, protocol.paper, stage, recipe, seed)]
+        localizers = {m.name: EpochLocalizer(m, stage.head, n_times, noise) for m in entrants}
+        for index, case in enumerate(cases(stage, recipe, n_cases, seed)):
+            condition.picture(TRUTH, np.linalg.norm(case.truth.currents, axis=1))
+            for model, localizer in localizers.items():
+                currents = localizer.currents(case)
+                scores = score(currents, case.truth, stage.head.sources, paper.at_peaks)
+                peak = np.linalg.norm(case.truth.currents, axis=0).argmax()
+                shown = currents[:, [peak]] if paper.at_peaks else currents
+                condition.add(model, scores, np.linalg.norm(shown, axis=1))
+            on_progress((len(conditions) + (index + 1) / n_cases) / len(protocol.conditions))
+        conditions[label] = condition
+    return Results(name, stage.head.sources, paper.metrics, conditions)
+
+
+def _common_head(models: list[Model], head: Head | None) -> Head | None:
+    for model in models:
+        head = head or model.head
+        if model.head and head and fingerprint(model.head) != fingerprint(head):
+            raise RtesiError(
+                f'"{model.name}" was trained for another cap or head than the rest, so they cannot '
+                "see the same cases. Evaluate it on its own, with no --montage or --forward."
+            )
+    for model in models:
+        if (
+            model.network
+            and not model.head
+            and head
+            and not isinstance(head.sources, TemplateSources)
+        ):
+            raise RtesiError(
+                f'"{model.name}" works only on the template head. Evaluate it on its own, '
+                "with no --forward."
+            )
+    return head
+
+
+def _adapted(
+    models: list[Model], paper: str, stage: Stage, recipe: Recipe, seed: int
+) -> Iterator[Model]:
+    """Each model that is of this paper, fitted to unlabelled examples of the condition."""
+    for model in models:
+        if model.network is None or model.network.weights is None or model.network.arch != paper:
+            continue
+        if not find_spec("torch"):
+            log.warning('Leaving out the adapted "%s", which needs the train extra.', model.name)
+            continue
+        from rtesi.training.adaptation import adapt
+
+        adapter = model.new_solver().adapter(stage.head, stage.white_covariance(recipe))
+        eeg = unlabelled(stage, recipe, _UNLABELLED, seed)
+        variants = {"adapted": eeg} | ({"not adapted": None} if paper == "dae-uda" else {})
+        for label, samples in variants.items():
+            network = adapt(model.network, adapter, samples, ADAPTATION_STEPS, seed)
+            yield network_model(f"{model.name}, {label}", network)

@@ -1,0 +1,39 @@
+"""What a protocol measured."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rtesi.arrays import Floats
+from rtesi.head.sources import SourceSpace
+
+PICTURED_CASES = 3
+TRUTH = "truth"
+
+
+@dataclass
+class Condition:
+    scores: dict[str, list[dict[str, float]]] = field(default_factory=dict)
+    """For each model, the metrics of every case."""
+    maps: dict[str, list[Floats]] = field(default_factory=dict)
+    """For the truth and each model, the amplitudes of the first cases."""
+
+    def add(self, model: str, scores: dict[str, float], amplitudes: Floats) -> None:
+        self.scores.setdefault(model, []).append(scores)
+        self.picture(model, amplitudes)
+
+    def picture(self, name: str, amplitudes: Floats) -> None:
+        if len(maps := self.maps.setdefault(name, [])) < PICTURED_CASES:
+            maps.append(amplitudes)
+
+    def values(self, model: str, metric: str) -> Floats:
+        return np.array([case[metric] for case in self.scores[model]])
+
+
+@dataclass(frozen=True)
+class Results:
+    protocol: str
+    sources: SourceSpace
+    metrics: tuple[str, ...]
+    """Those that the table shows."""
+    conditions: dict[str, Condition]

@@ -1,0 +1,91 @@
+"""All the metrics of one estimate, taken as its protocol's paper takes them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtesi.arrays import Floats, Ints
+from rtesi.dsp.preprocess import OUTPUT_SFREQ
+from rtesi.evaluation import metrics
+from rtesi.head.sources import SourceSpace
+from rtesi.simulation.shapes import rings_around
+
+
+class Column(NamedTuple):
+    heading: str
+    digits: int
+
+
+METRICS = {
+    "error": Column("error (mm)", 1),
+    "two_ring_error": Column("two-ring error (mm)", 1),
+    "dle": Column("DLE (mm)", 1),
+    "dispersion": Column("dispersion (mm)", 1),
+    "mean_dispersion": Column("mean dispersion (mm)", 1),
+    "auc": Column("AUC", 3),
+    "auc_near": Column("AUC near", 3),
+    "auc_far": Column("AUC far", 3),
+    "rmse": Column("RMSE", 2),
+    "nmse": Column("nMSE", 4),
+    "psnr": Column("PSNR (dB)", 1),
+    "time_error": Column("time error (ms)", 1),
+    "r2": Column("R2", 2),
+}
+
+_ACTIVE = 0.1  # of the strongest true amplitude; a Gaussian source has no edge of its own
+_PRESENT = 1e-3  # a patch that peaks at another time is no place for this moment's peak
+
+
+@dataclass(frozen=True)
+class Truth:
+    currents: Floats
+    """(sources, times)"""
+    centres: Ints
+    """Each patch's central source."""
+
+
+def score(currents: Floats, truth: Truth, sources: SourceSpace, at_peaks: bool) -> dict[str, float]:
+    """Of the whole window, or else `at_peaks`: at each patch's own peak in time, averaged."""
+    currents = currents.astype(float) + 1e-40  # an estimate of all zeros scores as a flat one
+    peaks = np.abs(truth.currents[truth.centres]).argmax(axis=1)
+    moments = [slice(peak, peak + 1) for peak in peaks] if at_peaks else [slice(None)]
+    parts = [_of_map(currents[:, t], truth.currents[:, t], truth.centres, sources) for t in moments]
+    scores = {name: float(np.mean([part[name] for part in parts])) for name in parts[0]}
+    nearby, lags = [], []
+    patches = zip(truth.centres, peaks, *rings_around(sources, truth.centres), strict=True)
+    for centre, peak, members, rings in patches:
+        members = members[rings <= 2]
+        found = members[np.abs(currents[members, peak]).argmax()]
+        nearby.append(np.linalg.norm(sources.positions[found] - sources.positions[centre]))
+        lags.append(metrics.time_error(currents[found], truth.currents[centre], OUTPUT_SFREQ))
+    return scores | {
+        "two_ring_error": 1000 * float(np.mean(nearby)),
+        "time_error": 1000 * float(np.mean(lags)),
+        "rmse": metrics.rmse(currents, truth.currents),
+        "psnr": metrics.psnr(currents, truth.currents),
+        "r2": metrics.r2(currents, truth.currents),
+    }
+
+
+def _of_map(
+    currents: Floats, truth: Floats, centres: Ints, sources: SourceSpace
+) -> dict[str, float]:
+    power, true_power = (currents**2).sum(axis=1), (truth**2).sum(axis=1)
+    positions, is_active = sources.positions, true_power >= _ACTIVE**2 * true_power.max()
+    patch, centre_points = (
+        positions[is_active],
+        positions[centres[true_power[centres] >= _PRESENT**2 * true_power.max()]],
+    )
+    near, far = metrics.near_and_far_auc(power, positions, is_active)
+    strongest = (truth**2).sum(axis=0).argmax()
+    return {
+        "error": 1000 * metrics.localization_error(power, positions, centre_points),
+        "dle": 1000 * metrics.dle(power, positions, patch),
+        "dispersion": 1000 * metrics.dispersion(power, positions, patch),
+        "mean_dispersion": 1000 * metrics.mean_dispersion(np.sqrt(power), positions, centre_points),
+        "auc": metrics.auc(power[is_active], power[~is_active]),
+        "auc_near": near,
+        "auc_far": far,
+        "nmse": metrics.nmse(currents[:, strongest], truth[:, strongest]),
+    }

@@ -1,0 +1,75 @@
+"""Two sparse solvers to compare with. They iterate on every window, too slowly for live use."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from rtesi.arrays import Floats
+from rtesi.head.head import Head
+from rtesi.inverse.adapter import Adapter
+from rtesi.inverse.solvers import WindowSolver
+
+_ITERATIONS, _TOLERANCE = 100, 1e-3
+
+
+class SparseSolver(WindowSolver):
+    """Finds the sources' variances by iteration, then the currents that are likeliest under them.
+
+    The adapter whitens, so the noise is white; `noise` is its variance.
+    """
+
+    def __init__(self, n_times: int) -> None:
+        super().__init__(None, n_times, n_times)
+
+    def adapter(self, head: Head, background: Floats) -> Adapter:
+        return Adapter(head, background, None)
+
+    def _estimate(self, window: Floats, adapter: Adapter) -> Floats:
+        signals, gain = adapter.whiten(window).T / adapter.noise_level, adapter.gain
+        if not signals.any():
+            return np.zeros((len(window), adapter.fields.shape[1]), np.float32)
+        # Each source's field gets unit size, or shallow sources would always win.
+        by_source = gain.reshape(len(gain), adapter.fields.shape[1], -1)
+        sizes = np.sqrt((by_source**2).sum(axis=(0, 2))).clip(1e-9)
+        by_source = by_source / sizes[:, None]
+        variances = np.full(len(sizes), (signals**2).mean() * len(gain) / len(sizes))
+        for _ in range(_ITERATIONS):
+            kept = np.flatnonzero(variances > 1e-8 * variances.max())
+            fields = by_source[:, kept].reshape(len(gain), -1)
+            prior = variances[kept].repeat(by_source.shape[2])
+            covariance = (fields * prior) @ fields.T + self._noise(signals) * np.eye(len(gain))
+            filters = fields.T @ np.linalg.inv(covariance)
+            currents = (prior[:, None] * (filters @ signals)).reshape(len(kept), -1, len(window))
+            resolution = (filters * fields.T).reshape(len(kept), -1).sum(axis=1)
+            before, variances = variances, np.zeros(len(sizes))
+            variances[kept] = self._update((currents**2).sum(axis=1).mean(axis=1), resolution)
+            if np.abs(variances - before).sum() <= _TOLERANCE * before.sum():
+                break
+        estimate = np.zeros((len(sizes), len(window)), np.float32)
+        found = np.linalg.norm(currents, axis=1) if adapter.in_volume else currents[:, 0]
+        estimate[kept] = found / sizes[kept, None] * adapter.noise_level
+        return estimate.T
+
+    def _noise(self, signals: Floats) -> float:
+        return 1.0
+
+    @abstractmethod
+    def _update(self, power: Floats, resolution: Floats) -> Floats:
+        """Each source's next variance."""
+
+
+class Sbl(SparseSolver):
+    """Sparse Bayesian learning, with the convex-bound update of Wipf et al. (2010)."""
+
+    def _update(self, power: Floats, resolution: Floats) -> Floats:
+        return np.sqrt(power / resolution)
+
+
+class Focuss(SparseSolver):
+    """Regularized FOCUSS (Gorodnitsky et al. 1995) for several samples, with an exponent p."""
+
+    def _update(self, power: Floats, resolution: Floats) -> Floats:
+        return power ** (1 - _P / 2) * _SCALE
+
+
+_P, _SCALE = 0.8, 1.0

@@ -1,0 +1,103 @@
+"""A head under a cap: its sources, its channels, and how the channels see the sources."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.linalg import helmert
+
+from rtesi.arrays import Floats
+from rtesi.errors import RtesiError, listing
+from rtesi.head import template
+from rtesi.head.electrodes import check_distinct
+from rtesi.head.sites import canonical
+from rtesi.head.sources import SourceSpace, template_sources
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    sources: SourceSpace
+    ch_names: list[str]
+    kinds: list[str]
+    """Each channel's type, as MNE calls it: "eeg", "mag" or "grad"."""
+    sensors: Floats
+    """(channels, 3), in the sources' coordinates."""
+    lead_field: Floats
+    """(channels, sources), for each ampere-metre along the source's normal."""
+    free_field: Floats | None = None
+    """(channels, sources, 3), for currents along x, y and z."""
+
+    @property
+    def n_orientations(self) -> int:
+        """How many components of each source's current a linear solver estimates."""
+        return 3 if self.sources.is_volume else 1
+
+    @property
+    def gain(self) -> Floats:
+        """(channels, sources * orientations)"""
+        if self.sources.is_volume and self.free_field is not None:
+            return self.free_field.reshape(len(self.ch_names), -1)
+        return self.lead_field
+
+    @cached_property
+    def scales(self) -> Floats:
+        """For each channel, a factor that makes its type as sensitive as the first type."""
+        kinds, scales = np.array(self.kinds), np.ones(len(self.kinds))
+        first, *others = sorted(set(self.kinds))
+        for kind in others:
+            scales[kinds == kind] = self.gain[kinds == first].std() / self.gain[kinds == kind].std()
+        return scales
+
+    @cached_property
+    def patterns(self) -> Floats:
+        """(rank, channels): an orthonormal basis of all that no change of reference alters."""
+        is_eeg, each = np.array(self.kinds) == "eeg", np.eye(len(self.kinds))
+        zero_mean = [helmert(is_eeg.sum()) @ each[is_eeg]] if is_eeg.any() else []
+        return np.vstack([*zero_mean, each[~is_eeg]])
+
+    @cached_property
+    def reference(self) -> Floats:
+        """(channels, channels): takes the average reference, and puts all types on one scale."""
+        return self.patterns.T @ self.patterns * self.scales
+
+    def rows(self, ch_names: Sequence[str]) -> list[int | None]:
+        """Where each name is among this head's channels, however it is spelled."""
+        rows = {_key(name): row for row, name in enumerate(self.ch_names)}
+        return [rows.get(_key(name)) for name in ch_names]
+
+    def pick(self, ch_names: Sequence[str]) -> Self:
+        """Those channels alone, as spelled there, and still in this head's order."""
+        found = self.rows(ch_names)
+        if unknown := [name for name, row in zip(ch_names, found, strict=True) if row is None]:
+            raise RtesiError(
+                f"The head has no channel {listing(unknown)}. Its channels are "
+                f"{listing(self.ch_names)}. Leave the others out, or rename them."
+            )
+        check_distinct(ch_names, [_key(name) for name in ch_names])
+        rows = sorted(row for row in found if row is not None)
+        return replace(
+            self,
+            ch_names=[ch_names[found.index(row)] for row in rows],
+            kinds=[self.kinds[row] for row in rows],
+            sensors=self.sensors[rows],
+            lead_field=self.lead_field[rows],
+            free_field=None if self.free_field is None else self.free_field[rows],
+        )
+
+
+def template_head(ch_names: Sequence[str], electrodes: Floats, free: bool = False) -> Head:
+    """`free` adds the free field, which only a simulation of tilted sources needs."""
+    return Head(
+        sources=template_sources(),
+        ch_names=list(ch_names),
+        kinds=["eeg"] * len(ch_names),
+        sensors=electrodes,
+        lead_field=template.lead_field(electrodes),
+        free_field=template.free_field(electrodes) if free else None,
+    )
+
+
+def _key(name: str) -> str:
+    return canonical(name).replace(" ", "")  # "MEG 0113" and "MEG0113" are one sensor

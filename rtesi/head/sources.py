@@ -1,0 +1,112 @@
+"""The places where currents are estimated, and which of them are neighbours."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+
+from rtesi.arrays import Floats, Ints
+from rtesi.head import template
+from rtesi.head.mesh import coarse_triangles, edge_graph, vertex_areas
+
+
+@dataclass(frozen=True, eq=False)
+class SourceSpace:
+    """A cortical surface or, if it has no triangles, a volume."""
+
+    subject: str
+    positions: Floats
+    """Metres, in the subject's MRI coordinates."""
+    normals: Floats
+    """A surface's normals; in a volume, the orientation that the sensors see best."""
+    areas: Floats
+    triangles: Ints
+    parts: Ints
+    """Which of MNE's source spaces each source is in: 0 for the left hemisphere, 1 the right."""
+    vertices: Ints
+    """MNE's number for each source within its part."""
+    region_names: list[str]
+    regions: Ints
+    """Each source's index into `region_names`, or -1."""
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def is_volume(self) -> bool:
+        return not len(self.triangles)
+
+    @cached_property
+    def spacing(self) -> float:
+        return float(np.median(KDTree(self.positions).query(self.positions, 2)[0][:, 1]))
+
+    @cached_property
+    def graph(self) -> csr_array:
+        """Lengths of the edges: a surface's mesh, or a grid's 26 neighbours."""
+        if not self.is_volume:
+            return edge_graph(self.positions, self.triangles)
+        tree = KDTree(self.positions)
+        lengths = csr_array(tree.sparse_distance_matrix(tree, 1.8 * self.spacing))
+        lengths.eliminate_zeros()
+        return lengths
+
+    def distances(self, seeds: Ints, reach: float) -> Floats:
+        """(seeds, sources) along the surface, or straight in a volume; infinite beyond `reach`."""
+        if not self.is_volume:
+            return np.asarray(dijkstra(self.graph, indices=seeds, limit=reach))
+        straight = np.linalg.norm(self.positions[seeds, None] - self.positions, axis=2)
+        return np.where(straight <= reach, straight, np.inf)
+
+    def blocks(self) -> list[Ints]:
+        """All sources, few enough at a time that their distances fit in memory."""
+        return np.array_split(np.arange(len(self)), len(self) // 256 + 1)
+
+    def patch_weights(self, width: float) -> Any:
+        """(sources, sources): each column spreads 1 A m in a Gaussian of sigma `width`."""
+        return _patch_weights(self, width)
+
+    def region_weights(self) -> Floats:
+        """(regions, sources): a mean in which opposite walls of a fold do not cancel."""
+        weights = np.zeros((len(self.region_names), len(self)))
+        for region, row in enumerate(weights):
+            members = self.regions == region
+            axis = np.linalg.svd(self.normals[members], full_matrices=False)[2][0]
+            alignment = self.normals[members] @ axis
+            row[members] = np.sign(alignment) * np.sign(alignment.sum()) / members.sum()
+        return weights
+
+
+class TemplateSources(SourceSpace):
+    def patch_weights(self, width: float) -> Any:
+        return template.patch_weights(width)
+
+
+@cache
+def template_sources() -> TemplateSources:
+    owners, triangles = template.template_array("owners"), template.template_array("triangles")
+    parts, vertices = np.divmod(np.arange(owners.max() + 1), (owners.max() + 1) // 2)
+    areas = vertex_areas(template.template_array("vertices"), triangles)
+    return TemplateSources(
+        subject="fsaverage",
+        positions=template.source_positions(),
+        normals=template.template_array("source_normals"),
+        areas=np.bincount(owners, areas).astype(float),
+        triangles=coarse_triangles(triangles, owners),
+        parts=parts,
+        vertices=vertices,
+        region_names=template.region_names(),
+        regions=template.source_regions(),
+    )
+
+
+@lru_cache(4)
+def _patch_weights(sources: SourceSpace, width: float) -> csr_array:
+    rows = []
+    for seeds in sources.blocks():
+        weights = np.exp(-0.5 * (sources.distances(seeds, 2.5 * width) / width) ** 2)
+        rows.append(csr_array(weights / weights.sum(axis=1, keepdims=True)))
+    return csr_array(vstack(rows).T)

@@ -1,0 +1,52 @@
+"""A recording as a model sees it, for the commands that learn from one."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from rtesi.acquire.channels import select_channels
+from rtesi.acquire.recording import Recording
+from rtesi.arrays import Samples
+from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME
+from rtesi.errors import RtesiError
+from rtesi.head.head import Head
+from rtesi.inverse.background import filter_baseline
+from rtesi.inverse.models import Model
+from rtesi.inverse.self_calibrating import BASELINE_DURATION
+from rtesi.options import Options
+from rtesi.pipeline import Baseline
+
+_MIN_DURATION, _MAX_DURATION = 20.0, 1200.0
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Preprocessed volts, in the order of the head's channels."""
+
+    head: Head
+    eeg: Samples
+    baseline: Samples
+    """The --calibration recording, or else the start of `eeg`."""
+
+    @classmethod
+    def read(cls, path: Path, model: Model, options: Options) -> Self:
+        recording = Recording(path)
+        selection = select_channels(recording.header, options, model.head)
+        head = model.wear(selection.ch_names, selection.montage)
+        order = [selection.ch_names.index(name) for name in head.ch_names]
+        raw = recording.read(0, round(_MAX_DURATION * recording.sfreq))[selection.picks][order]
+        if raw.shape[1] < _MIN_DURATION * recording.sfreq or not np.isfinite(raw).all():
+            raise RtesiError(
+                f'"{path}" is shorter than {_MIN_DURATION:g} s, or has NaN or infinite samples. '
+                "Give a longer or a cleaner recording."
+            )
+        eeg = filter_baseline(raw, recording.sfreq)
+        if options.calibration is None:
+            return cls(
+                head, eeg, eeg[:, : round((BASELINE_DURATION - SETTLING_TIME) * OUTPUT_SFREQ)]
+            )
+        rest = Baseline(options.calibration)
+        samples = rest.samples(recording.header, selection)[order]
+        return cls(head, eeg, filter_baseline(samples, rest.sfreq))

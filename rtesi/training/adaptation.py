@@ -1,0 +1,128 @@
+"""Fitting a trained ESBN or DAE-UDA to EEG whose sources nobody knows."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rtesi.arrays import Floats
+from rtesi.errors import RtesiError
+from rtesi.inverse.adapter import Adapter
+from rtesi.inverse.bundle import NetworkModel
+from rtesi.inverse.models import Model
+from rtesi.inverse.normalize import window_size
+from rtesi.training.export import export_model, import_network
+from rtesi.training.networks.dae_uda import DaeUda
+from rtesi.training.networks.esbn import Esbn
+from rtesi.training.task import ADAPTATION, Task
+from rtesi.training.team import best_device
+
+_BATCH_SIZE = 256
+_ESBN_RATE, _DAE_UDA_RATE = 2e-5, 5e-4
+_MDD_WEIGHT = 0.01
+
+
+def adaptable(model: Model) -> NetworkModel:
+    if model.network is None or model.network.weights is None:
+        raise RtesiError(
+            f'"{model.name}" cannot be adapted. Give --model esbn, or a folder made by '
+            "`rtesi train` with --arch esbn or --arch dae-uda."
+        )
+    return model.network
+
+
+def adapt(
+    model: NetworkModel,
+    adapter: Adapter,
+    eeg: Floats | None,
+    steps: int,
+    seed: int,
+    on_step: Callable[[float], None] = lambda _: None,
+) -> NetworkModel:
+    """Fit to volts (times, channels). With None, DAE-UDA takes the same steps without adapting."""
+    task = Task(model.arch, seed, model.head, model.training.get("protocol"))
+    torch.manual_seed(seed)
+    network: Any = import_network(model, task).to(device := best_device()).train()
+    objective = (_SensorFit if isinstance(network, Esbn) else _Mdd)(network, adapter, task)
+    optimizer = torch.optim.Adam(objective.to(device).parameters(), objective.rate, fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    rng = np.random.default_rng(seed)
+    for step in range(steps):
+        samples = None if eeg is None else eeg[rng.integers(len(eeg), size=(_BATCH_SIZE, 1))]
+        optimizer.zero_grad()
+        objective(samples, step).backward()
+        nn.utils.clip_grad_norm_(objective.parameters(), 1.0, error_if_nonfinite=True)
+        optimizer.step()
+        schedule.step()
+        on_step((step + 1) / steps)
+    return export_model(network, task, model.training)
+
+
+class _SensorFit(nn.Module):
+    """ESBN's unsupervised loss: the misfit at the whitened sensors, and its usual penalties."""
+
+    rate = _ESBN_RATE
+
+    def __init__(self, network: Esbn, adapter: Adapter, task: Task) -> None:
+        super().__init__()
+        self.network, self._adapter = network, adapter
+        self.fields = nn.Buffer(torch.tensor(adapter.fields.T).float())
+
+    def forward(self, samples: Floats, step: int) -> Tensor:
+        inputs, size = _normalized(self._adapter, samples)
+        measured = torch.tensor(self._adapter.whiten(samples) / size).to(self.fields)
+        patterns, weights = self.network.decompose(inputs.to(self.fields))
+        power = measured.square().sum(-1, keepdim=True) + 1e-12
+        misfit = ((measured - patterns @ self.fields).square() / power).sum(-1).mean()
+        return misfit + self.network.penalty(weights / power.sqrt())
+
+
+class _Mdd(nn.Module):
+    """DAE-UDA's whole loss, with the margin disparity discrepancy (MDD).
+
+    The adversary tries to agree with the regressor on synthetic EEG, and to differ on the new EEG.
+    Its gradient reaches the encoder reversed, which learns features that leave it no room for that.
+    """
+
+    rate = _DAE_UDA_RATE
+
+    def __init__(self, network: DaeUda, adapter: Adapter, task: Task) -> None:
+        super().__init__()
+        self.network, self._adapter, self._task = network, adapter, task
+        self.adversary = copy.deepcopy(network.regressor)
+        with torch.no_grad():  # between equals, the disparity has no gradient
+            for parameter in self.adversary.parameters():
+                parameter.add_(0.1 * parameter.std() * torch.randn_like(parameter))
+
+    def forward(self, samples: Floats | None, step: int) -> Tensor:
+        network = self.network
+        labelled, currents, _ = network.tensors(self._task.batch(ADAPTATION, step))
+        if samples is None:
+            return network.labelled_loss(network.encode(labelled), currents)[0]
+        unlabelled = _normalized(self._adapter, samples)[0].to(labelled)
+        features, count = network.encode(torch.cat([labelled, unlabelled])), len(labelled)
+        loss, _ = network.labelled_loss(features[:count], currents)
+        with torch.no_grad():
+            answers = _direction(network.regressor(features))
+        rival = _direction(self.adversary(reverse_gradient(features, _MDD_WEIGHT)))
+        disparities = (rival - answers).abs().sum(-1)
+        return loss - (disparities[count:].mean() - disparities[:count].mean())
+
+
+def reverse_gradient(features: Tensor, weight: float) -> Tensor:
+    """The same values, whose gradient flows back times minus `weight`."""
+    return features.detach() + weight * (features.detach() - features)
+
+
+def _direction(patterns: Tensor) -> Tensor:
+    """The cosine loss leaves the size free, and the adversary would let it grow without end."""
+    return nn.functional.normalize(patterns, dim=-1)
+
+
+def _normalized(adapter: Adapter, samples: Floats) -> tuple[Tensor, Floats]:
+    inputs = adapter.apply(samples[:, 0])[:, None]
+    size = window_size(inputs)
+    return torch.tensor(inputs / size), size

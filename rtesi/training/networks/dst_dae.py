@@ -1,0 +1,101 @@
+"""The spatio-temporal denoising autoencoder of Huang et al. Its noise block is in the synthesis."""
+
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from rtesi.head.operators import source_order
+from rtesi.simulation.shapes import ByArea
+from rtesi.training.blueprint import Blueprint
+from rtesi.training.networks.base import Plan, WindowNetwork, fixed
+from rtesi.training.networks.deconvolution import AlongSources, AlongTime
+from rtesi.training.windows import Framing, Windows
+
+N_TIMES = 40
+
+_TEMPORAL_ENCODER, _STEPS, _BOTTLENECK = (1, 4, 8, 16), 5, 64
+_SPATIAL_DECODER, _TEMPORAL_DECODER = (32, 16, 8), (8, 4, 2, 1)
+_SCALP_WEIGHT, _SOURCE_WEIGHT, _L1_WEIGHT = 10, 150, 0.1
+
+
+class DstDae(WindowNetwork):
+    plan = Plan(ByArea(0, 20e-4), learning_rate=1.2e-2, weight_decay=0.01, warm_up=0.04)
+    framing = Framing(N_TIMES, N_TIMES)
+    batch_samples = 16 * N_TIMES
+    knows_amplitude = True
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        channels = blueprint.channels(noise=0.5)
+        super().__init__(channels)
+        order = source_order(blueprint.sources)
+        self.order = nn.Buffer(torch.tensor(order))
+        self.places = nn.Buffer(torch.tensor(order.argsort()))
+        self.forward_block = fixed((channels @ blueprint.fields).T[order])
+
+        self.temporal_encoder = nn.Sequential()
+        for n_in, n_out in pairwise(_TEMPORAL_ENCODER):
+            self.temporal_encoder += _block(nn.Conv2d(n_in, n_out, (1, 5), (1, 2), (0, 2)), n_out)
+        whole_cap = nn.Conv2d(n_out, _BOTTLENECK, (len(channels), 1))
+        self.spatial_encoder = _block(whole_cap, _BOTTLENECK)
+
+        # From a single place, a deconvolution is a dense layer.
+        length = math.ceil(len(order) / 2 ** (len(_SPATIAL_DECODER) - 1))
+        self.spread = nn.Linear(_BOTTLENECK, length * _SPATIAL_DECODER[0])
+        self.spatial_decoder = _block(nn.Identity(), _SPATIAL_DECODER[0])
+        for n_in, n_out in pairwise(_SPATIAL_DECODER):
+            self.spatial_decoder += _block(AlongSources(n_in, n_out), n_out)
+        # The last block's BN and ELU follow the change of layout, where they are faster.
+        self.temporal_decoder = nn.Sequential(*list(self.spatial_decoder)[-2:])
+        del self.spatial_decoder[-2:]
+        for depth, (n_in, n_out) in enumerate(pairwise(_TEMPORAL_DECODER)):
+            self.temporal_decoder += _block(AlongTime(n_in, n_out, _STEPS * 2**depth), n_out)
+        del self.temporal_decoder[-2:]  # the output is linear
+        self._gates = blueprint.head is None
+        self.offset = nn.Parameter(torch.tensor([-3.0 if self._gates else 0.0]))
+        with torch.no_grad():
+            self.temporal_decoder[-1].get_parameter("kernel").mul_(0.3 if self._gates else 0.05)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self._in_order(inputs).index_select(2, self.places).transpose(0, 1)
+
+    def loss(self, batch: Windows) -> tuple[Tensor, Tensor]:
+        inputs, currents, peaks = self.tensors(batch)
+        patterns = self._in_order(inputs).float()
+        peaks = peaks.transpose(0, 1)
+        truth = _reordered(currents, self.order)
+        errors = (patterns - truth) / peaks
+        scalp_peaks = (truth @ self.forward_block).abs().amax((0, 2), keepdim=True)
+        scalp = (errors @ self.forward_block).float() * peaks / (scalp_peaks + 0.1 * peaks)
+        # From the start, the L1 term would hold the output at zero for good.
+        l1_weight = _L1_WEIGHT * max(0, 2 * self.maturity - 1)
+        sources = errors.square().mean() + l1_weight * errors.abs().mean()
+        loss = _SCALP_WEIGHT * scalp.square().mean() + _SOURCE_WEIGHT * sources
+        return loss, patterns.detach().gather(2, self.places.expand_as(patterns)).transpose(0, 1)
+
+    def _in_order(self, inputs: Tensor) -> Tensor:
+        """(times, examples, sources), with neighbouring sources close together."""
+        count, n_sources = len(inputs), len(self.order)
+        channels = self.read(inputs).mT[:, None].contiguous(memory_format=torch.channels_last)
+        codes = self.spatial_encoder(self.temporal_encoder(channels))[:, :, 0].permute(2, 0, 1)
+        spread = self.spread(codes).reshape(_STEPS * count, 1, -1, _SPATIAL_DECODER[0])
+        features = self.spatial_decoder(spread.permute(0, 3, 1, 2))[..., :n_sources]
+        by_map = features.transpose(0, 1).reshape(1, -1, _STEPS, count * n_sources)
+        patterns: Tensor = self.temporal_decoder(by_map.contiguous()) + self.offset
+        patterns = patterns.reshape(N_TIMES, count, n_sources)
+        if not self._gates:
+            return patterns
+        # The bottleneck can pass a few known waveforms, but not any. So behind the adapter it says
+        # only how much of the map to let through, and each source keeps the map's waveform.
+        return nn.functional.softplus(patterns) * _reordered(inputs, self.order)
+
+
+def _reordered(values: Tensor, order: Tensor) -> Tensor:
+    """(examples, times, sources) to (times, examples, sources in order)."""
+    by_time = values.transpose(0, 1)
+    return by_time.gather(2, order.expand_as(by_time))
+
+
+def _block(layer: nn.Module, n_maps: int) -> nn.Sequential:
+    return nn.Sequential(layer, nn.BatchNorm2d(n_maps), nn.ELU())

@@ -1,0 +1,77 @@
+"""The edge sparse basis network of Wei et al. (2021)."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rtesi.head.operators import edge_operator, source_order
+from rtesi.simulation.shapes import Gaussian
+from rtesi.training.blueprint import Blueprint
+from rtesi.training.networks.base import Plan, WindowNetwork
+from rtesi.training.windows import Framing, Windows
+
+_HIDDEN, _BASIS_SIZE, _DROPOUT = 448, 448, 0.01
+_WEIGHT_SPARSITY, _EDGE_SPARSITY, _SIMILARITY = 1e-3, 1e-3, 1e-1
+_PENALIZED = 32  # basis functions in a step; a random few give the same gradient on average
+
+
+class Esbn(WindowNetwork):
+    plan = Plan(Gaussian(0.02, 0.06), learning_rate=1.5e-3, weight_decay=0.02)
+    framing = Framing()
+    batch_samples = 512
+    knows_amplitude = adaptable = True
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        channels = blueprint.channels(noise=0.15)
+        super().__init__(channels)
+        layers: list[nn.Module] = []
+        for width in (len(channels), _HIDDEN, _HIDDEN):
+            layers += [layer := nn.Linear(width, _HIDDEN), nn.ReLU()]
+            nn.init.kaiming_normal_(layer.weight)
+        self.mlp = nn.Sequential(*layers, nn.Dropout(_DROPOUT))
+        self.weigh = nn.Linear(_HIDDEN, _BASIS_SIZE, bias=False)
+        nn.init.normal_(self.weigh.weight, std=0.1 / _HIDDEN**0.5)
+        self.basis = nn.Parameter(_bumps(blueprint))
+        edges = edge_operator(blueprint.sources).tocoo()
+        self.edge_places = nn.Buffer(torch.tensor(np.array(edges.coords)).long(), persistent=False)
+        self.edge_signs = nn.Buffer(torch.tensor(edges.data).float(), persistent=False)
+        self._n_edges = edges.shape[0]
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.decompose(inputs)[0]
+
+    def decompose(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The patterns, and the weights of the basis functions that add up to them."""
+        weights = self.weigh(self.mlp(self.read(inputs)))
+        return weights @ self.basis, weights
+
+    def loss(self, batch: Windows) -> tuple[Tensor, Tensor]:
+        inputs, currents, peaks = self.tensors(batch)
+        patterns, weights = (part.float() for part in self.decompose(inputs))
+        misfit = ((patterns - currents) / peaks).square().sum(-1).mean()
+        return misfit + self.penalty(weights / peaks), patterns
+
+    def penalty(self, weights: Tensor) -> Tensor:
+        """Few basis functions at a time, each with few edges, and none like another."""
+        some = self.basis[torch.randperm(_BASIS_SIZE)[:_PENALIZED]]
+        rows, columns = self.edge_places
+        terms = some.T[columns] * self.edge_signs[:, None]
+        edges = terms.new_zeros(self._n_edges, _PENALIZED).index_add(0, rows, terms)
+        directions = nn.functional.normalize(some, dim=1)
+        cosines = (directions @ directions.T).float().triu(1)
+        return (
+            _WEIGHT_SPARSITY * weights.abs().sum(-1).mean()
+            + _EDGE_SPARSITY * edges.abs().sum(0).mean()
+            + _SIMILARITY * cosines.abs().mean()
+        )
+
+    def undecayed(self) -> list[nn.Parameter]:
+        return [self.basis]
+
+
+def _bumps(blueprint: Blueprint) -> Tensor:
+    """A basis to start from: small Gaussians, spread over the head."""
+    sources = blueprint.sources
+    seeds = source_order(sources)[np.linspace(0, len(sources) - 1, _BASIS_SIZE).astype(int)]
+    width = 0.7 * sources.spacing * np.sqrt(len(sources) / _BASIS_SIZE)
+    return torch.tensor(np.exp(-0.5 * (sources.distances(seeds, 3 * width) / width) ** 2)).float()

@@ -1,0 +1,95 @@
+"""What a network is trained for, and the examples that follow from it."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rtesi.head.head import Head
+from rtesi.head.storage import fingerprint
+from rtesi.inverse.adapter import AdapterSettings
+from rtesi.simulation.courses import FromBasis, Varied
+from rtesi.simulation.papers import find_protocol
+from rtesi.simulation.scenes import Recipe
+from rtesi.training.blueprint import Blueprint
+from rtesi.training.networks import Network, StreamingNetwork, architecture
+from rtesi.training.recorded import Recorded
+from rtesi.training.streams import TIMES, Streams, fine_streams, streams
+from rtesi.training.windows import Windows, windows
+from rtesi.training.worlds import ADAPTER, AnyCap, OneHead, World
+
+TRAINING, VALIDATION, ADAPTATION = range(3)
+"""What a batch is for. Each has its own random numbers."""
+
+_LIVE_SNR_DB = (-10, 12)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    arch: str
+    seed: int = 0
+    head: Head | None = None
+    """None for any cap."""
+    protocol: str | None = None
+    """Whose training examples to use, in place of ones like live EEG. It needs a head."""
+    recorded: Recorded | None = None
+    flags: str = ""
+    """How the last three were asked for, for the record."""
+
+    @property
+    def is_streaming(self) -> bool:
+        return issubclass(architecture(self.arch), StreamingNetwork)
+
+    @property
+    def adapter(self) -> AdapterSettings | None:
+        """None if the network reads the head's channels, as in the papers."""
+        return ADAPTER if self.head is None or self.is_streaming else None
+
+    @property
+    def data(self) -> str:
+        """Tells apart the runs that cannot continue each other."""
+        parts = [fingerprint(self.head) if self.head else None, self.protocol]
+        if self.recorded:
+            rounded = np.round(100 * np.r_[self.recorded.basis.ravel(), self.recorded.snr_db])
+            parts.append(hashlib.sha256(rounded.astype("<i4").tobytes()).hexdigest()[:12])
+        return " ".join(filter(None, parts))
+
+    def network(self) -> Network:
+        network: Network = architecture(self.arch)(Blueprint(self.head))
+        return network
+
+    def batch(self, purpose: int, index: int) -> Streams | Windows:
+        """Always the same for the same arguments, so that no random state needs saving."""
+        seed = 0 if purpose == VALIDATION else self.seed
+        rng, kind = np.random.default_rng([purpose, seed, index]), architecture(self.arch)
+        if self.is_streaming and self.head is None:
+            return fine_streams(rng)
+        day = index + (seed << 48) + (purpose << 40)
+        sittings = [self.world.sitting(rng, day) for _ in range(self.world.sittings)]
+        if self.is_streaming:
+            return streams(rng, sittings[0], self.recipe)
+        return windows(rng, sittings, self.recipe, kind.framing, kind.batch_samples)
+
+    @cached_property
+    def world(self) -> World:
+        if self.head is None:
+            return AnyCap()
+        return OneHead(self.head, self.adapter, self.recipe if self.protocol else None)
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        if self.protocol:
+            return find_protocol(self.protocol).training
+        is_volume = self.head is not None and self.head.sources.is_volume
+        live = Recipe(
+            shapes=(architecture(self.arch).plan.shape,),
+            courses=Varied(len(TIMES) if self.is_streaming else 64),
+            snr_db=_LIVE_SNR_DB,
+            counts=(1, 1, 1, 1, 2, 2, 3),
+            looseness=(0, 1 if is_volume else 0.2),
+        )
+        if self.recorded is None:
+            return live
+        snr_db = self.recorded.snr_db
+        return replace(live, courses=FromBasis(self.recorded.basis), snr_db=(snr_db, snr_db))

@@ -1,0 +1,65 @@
+"""The processes that train one network together: this one alone, or those of `torchrun`."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import distributed, nn
+
+
+@dataclass(frozen=True)
+class Team:
+    rank: int
+    size: int
+    device: torch.device
+
+    @property
+    def leads(self) -> bool:
+        """The leader alone reads and writes the model's folder."""
+        return self.rank == 0
+
+    def share(self, value: Any) -> Any:
+        """The leader's value."""
+        values = [value]
+        if self.size > 1:
+            distributed.broadcast_object_list(values)
+        return values[0]
+
+    def in_step(self, module: nn.Module) -> nn.Module:
+        """The module, with its gradients averaged over the team."""
+        if self.size == 1:
+            return module
+        # Buffers stay each process's own: the LSTM's state belongs to that process's examples.
+        return nn.parallel.DistributedDataParallel(module, broadcast_buffers=False)
+
+
+@contextmanager
+def joining() -> Iterator[Team]:
+    device = best_device(int(os.environ.get("LOCAL_RANK", 0)))
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield Team(0, 1, device)
+        return
+    has_nccl = device.type == "cuda" and distributed.is_nccl_available()  # Windows has none
+    distributed.init_process_group("nccl" if has_nccl else "gloo")
+    try:
+        yield Team(distributed.get_rank(), distributed.get_world_size(), device)
+    finally:
+        distributed.destroy_process_group()
+
+
+def best_device(index: int = 0) -> torch.device:
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    torch.cuda.set_device(index % torch.cuda.device_count())
+    return torch.device("cuda", torch.cuda.current_device())
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether the hardware computes in it; emulating it is slower than single precision."""
+    if device.type == "cuda":
+        return bool(torch.cuda.is_bf16_supported(including_emulation=False))
+    can_tell = hasattr(torch.cpu, "get_capabilities")  # older torch cannot
+    return can_tell and bool(torch.cpu.get_capabilities().get("avx512_bf16"))

@@ -1,0 +1,54 @@
+"""The bundled networks that read a window."""
+
+import logging
+
+import numpy as np
+import pytest
+
+from rtesi import Localizer
+from rtesi.head import template
+from rtesi.head.electrodes import locate
+from rtesi.head.sites import CAP_19, CAP_64
+from tests.support import SFREQ, Amplifier, assert_close, joined, resting_eeg, take
+
+pytestmark = pytest.mark.parametrize("model", ["esbn", "dst-dae"])
+
+
+@pytest.mark.parametrize("hop", [0.004, 0.02, 1])
+def test_hops_join_and_follow_the_sources_waveform(model, hop):
+    patch = template.patch_weights(0.009)[:, 40]
+    wave = 5e-8 * np.sin(2 * np.pi * 10 * np.arange(2 * SFREQ) / SFREQ)
+    eeg = np.outer(template.lead_field(locate(CAP_64)) @ patch, wave)
+    linear = joined(Localizer(CAP_64, SFREQ, "sloreta").push(eeg), "sources")[40]
+    localizer = Localizer(CAP_64, SFREQ, model, hop)
+    estimates = localizer.push(eeg)
+    currents, peak = joined(estimates, "sources"), estimates[-1].power.argmax()
+    assert currents.shape == (1284, 200)
+    assert np.linalg.norm(localizer.positions[peak] - localizer.positions[40]) < 0.02
+    assert abs(np.corrcoef(currents[peak, 100:], linear[100:])[0, 1]) > 0.9
+
+
+def test_it_is_causal_scales_with_the_input_and_is_silent_in_silence(model):
+    eeg, localizer = resting_eeg(1, CAP_19), Localizer(CAP_19, SFREQ, model)
+    whole = joined(localizer.push(eeg), "sources")
+    localizer.reset()
+    assert_close(joined(localizer.push(1e3 * eeg[:, :100]), "sources"), 1e3 * whole[:, :40], 1e-3)
+    localizer.reset()
+    assert not joined(localizer.push(0 * eeg), "sources").any()
+
+
+def test_a_fixed_window_is_kept_and_announced(model, caplog):
+    with caplog.at_level(logging.WARNING):
+        window = Localizer(CAP_19, SFREQ, model, window=1).window
+    assert window == (0.4 if model == "dst-dae" else 1)
+    assert ("keeps its fixed window of 0.4 s" in caplog.text) == (model == "dst-dae")
+
+
+def test_the_daemon_runs_it(model, daemon, subscribe):
+    eeg = resting_eeg(1, CAP_19)
+    with Amplifier(CAP_19) as amplifier:
+        daemon("--stream", amplifier.name, "--model", model)
+        client = subscribe("power")
+        amplifier.push(1e6 * eeg)
+        live = joined(take(client, 50), "data")
+    assert_close(live, joined(Localizer(CAP_19, SFREQ, model).push(eeg), "power"), 1e-3)

@@ -1,0 +1,160 @@
+"""Each network is its paper's, and goes from `rtesi train` to a running Localizer."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from torch.nn.functional import conv_transpose1d
+
+from rtesi import Localizer, RtesiError
+from rtesi.head.caps import protocol_head
+from rtesi.head.sites import CAP_19, CAP_32
+from rtesi.inverse.adapter import Adapter
+from rtesi.inverse.models import open_model
+from rtesi.training.adaptation import reverse_gradient
+from rtesi.training.networks.deconvolution import AlongSources, AlongTime
+from rtesi.training.recorded import Recorded
+from rtesi.training.task import Task
+from tests.heads import read_forward, rhythm_at
+from tests.support import SFREQ, Amplifier, assert_close, joined, resting_eeg, save_recording, take
+
+
+@pytest.fixture
+def train(cli, tmp_path):
+    def run(arch, *flags, steps=2):
+        result = cli("train", "--arch", arch, "--steps", steps, "--out", tmp_path / arch, *flags)
+        assert "ONNX matches torch" in result.out, result.log
+        return tmp_path / arch
+
+    return run
+
+
+@pytest.mark.parametrize(("arch", "count"), [("bilstm", 513_400), ("cnn1d", 7_102_464)])
+def test_the_sizes_are_the_papers(arch, count):
+    network = Task(arch, head=protocol_head(90)).network()
+    assert sum(parameter.numel() for parameter in network.parameters()) == count
+
+
+def test_the_fast_deconvolutions_are_torchs():
+    torch.manual_seed(0)
+    features, along_time = torch.randn(7, 3, 5), AlongTime(3, 2, 5)
+    expected = conv_transpose1d(features, along_time.kernel, stride=2, padding=2)
+    torch.testing.assert_close(
+        along_time(features.permute(1, 2, 0)[None])[0].permute(2, 0, 1), expected
+    )
+
+    along_sources = AlongSources(3, 2)
+    kernel = along_sources.halves.weight.reshape(2, 2, 3, 5).flip(3).permute(2, 1, 3, 0).flatten(2)
+    expected = conv_transpose1d(features, kernel, stride=2, padding=4)
+    torch.testing.assert_close(along_sources(features[:, :, None])[:, :, 0], expected)
+
+
+def test_gradient_reversal():
+    features = torch.tensor([1.0, 2.0], requires_grad=True)
+    (passed := reverse_gradient(features, 0.5)).square().sum().backward()
+    assert passed.tolist() == [1, 2]
+    assert features.grad.tolist() == [-1, -2]
+
+
+def test_esbn_penalizes_many_weights_rough_basis_functions_and_like_ones():
+    torch.manual_seed(0)
+    network = Task("esbn", head=protocol_head(19)).network().requires_grad_(False)
+
+    def penalty(basis, weight=0.0):
+        network.basis.copy_(basis)
+        return network.penalty(torch.full((1, 448), weight))
+
+    bumps = network.basis.clone()
+    assert penalty(bumps, 1.0) > 2 * penalty(bumps)
+    assert penalty(torch.randn_like(bumps)) > 2 * penalty(bumps)
+    assert penalty(torch.ones_like(bumps)) > penalty(torch.zeros_like(bumps)) == 0
+
+
+def test_a_recording_gives_its_own_time_courses_and_snr():
+    rng, times = np.random.default_rng(0), np.arange(6000) / 100
+    baseline = rng.standard_normal((8, 6000))
+    eeg = rng.standard_normal((8, 6000)) + 20**0.5 * np.sin(2 * np.pi * 10 * times)
+    recorded = Recorded.of(eeg, baseline, 40)
+    assert recorded.snr_db == pytest.approx(10, abs=0.2)
+    assert np.abs(np.fft.rfft(recorded.basis)).argmax(axis=1).tolist() == [4, 4]  # 10 Hz
+
+
+@pytest.mark.parametrize("arch", ["bilstm", "cnn1d", "dae-uda"])
+def test_any_cap_is_served_alike_live_and_in_any_chunks(train, daemon, subscribe, arch):
+    folder, eeg = train(arch), resting_eeg(1, CAP_19)
+    localizer = Localizer(CAP_19, SFREQ, folder)
+    whole = joined(localizer.push(eeg), "sources")
+    localizer.reset()
+    pieces = [e for piece in np.array_split(eeg, 13, axis=1) for e in localizer.push(piece)]
+    np.testing.assert_array_equal(joined(pieces, "sources"), whole)
+    assert whole.shape == (1284, 100)
+    with Amplifier(CAP_19) as amplifier:
+        daemon("--stream", amplifier.name, "--model", folder)
+        client = subscribe("sources")
+        amplifier.push(1e6 * eeg)
+        assert_close(joined(take(client, 50), "data"), whole, 1e-3)
+
+
+def test_one_cap_learns_and_scales_by_the_global_field_power(train, tmp_path):
+    folder = train("bilstm", "--channels", ",".join(CAP_32), "--protocol", "lstm-single", steps=60)
+    record = json.loads((folder / "manifest.json").read_text())["training"]
+    assert record["validation"]["error_mm"] < 25  # by chance, 50
+    model, eeg = open_model(folder), resting_eeg(0.5, sfreq=100)
+    currents = model.new_solver().solve(eeg + 1e-3, Adapter(model.head, None, None))
+    explained = model.head.lead_field @ np.array(currents).T
+    assert_close(explained.std(axis=0), eeg.std(axis=0))
+    with pytest.raises(RtesiError, match="exactly 32 channels, and this input lacks AF3"):
+        Localizer(CAP_19, SFREQ, folder)
+
+
+@pytest.mark.parametrize(
+    ("arch", "kind", "sensors"),
+    [("lstm", "volume", "both"), ("esbn", "volume", "eeg"), ("dst-dae", "surface", "meg")],
+)
+def test_a_persons_head_travels_in_the_folder(train, subject, tmp_path, arch, kind, sensors):
+    path = subject.forward(kind, sensors)
+    copy = tmp_path / "copy-fwd.fif"
+    copy.write_bytes(path.read_bytes())
+    folder = train(arch, "--forward", copy, *(["--annot", subject.annot] * (kind == "surface")))
+    copy.unlink()
+    assert str(tmp_path) not in (folder / "manifest.json").read_text()
+    names, signal, place = rhythm_at(path, 100)
+    localizer = Localizer(names, SFREQ, folder)
+    estimate = localizer.push(signal)[-1]
+    assert estimate.sources.shape == (read_forward(path)["nsource"], 2)
+    assert estimate.power.max() > 0
+    assert bool(len(estimate.regions)) == ("precentral-lh" in localizer.region_names)
+    assert bool(len(estimate.regions)) == (kind == "surface")
+    np.testing.assert_allclose(localizer.positions[100], place, atol=1e-6)
+
+
+def test_dst_dae_trains_on_a_recordings_time_courses(cli, tmp_path):
+    eeg = resting_eeg(45)
+    eeg[:8, 30 * SFREQ :] += 5e-5 * np.sin(2 * np.pi * 10 * np.arange(15 * SFREQ) / SFREQ)
+    file, out = save_recording(tmp_path / "task_raw.fif", eeg), ("--out", tmp_path / "model")
+    result = cli("train", "--arch", "dst-dae", "--recording", file, "--steps", 1, *out)
+    assert "temporal basis functions, at " in result.log
+    assert "hardly stronger" not in result.log
+    assert "a run on other examples" in cli("train", "--arch", "dst-dae", *out).error
+    assert "Only --arch dst-dae" in cli("train", "--recording", file, *out).error
+    short = save_recording(tmp_path / "short_raw.fif", eeg[:, : 25 * SFREQ])
+    assert (
+        "with --calibration" in cli("train", "--arch", "dst-dae", "--recording", short, *out).error
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--protocol", "esbn-sn"], 'Did you mean "esbn-snr"'),
+        (["--montage", "biosemi32", "--exclude", "Czz"], 'Did you mean "CZ"'),
+        (["--exclude", "Cz"], "needs a cap"),
+        (["--channels", "Cz,Pz"], "Too few channels"),
+        (["--montage", "biosemi32", "--forward", "a-fwd.fif"], "Leave out --montage"),
+        (["--calibration", "rest.edf"], "Give both"),
+    ],
+)
+def test_a_wrong_request_is_refused_before_any_folder_is_made(cli, tmp_path, flags, cause):
+    assert cause in cli("train", "--out", tmp_path / "model", *flags).error
+    assert not (tmp_path / "model").exists()
