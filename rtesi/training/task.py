@@ -22,7 +22,7 @@ from rtesi.training.worlds import ADAPTER, AnyCap, OneHead, World
 TRAINING, VALIDATION, ADAPTATION = range(3)
 """What a batch is for. Each has its own random numbers."""
 
-_LIVE_SNR_DB = (-10, 12)
+_LIVE_SNR_DB = (-6, 14)
 
 
 @dataclass(frozen=True, eq=False)

@@ -88,5 +88,15 @@ class WindowNetwork(Network):
         return cosine_loss(patterns, currents), patterns
 
 
+def near_peaks(maps: Tensor) -> Tensor:
+    """(examples, 1, sources): 1 where the adapter's map is strongest, and falling off steeply.
+
+    Behind the adapter, ESBN and DST-DAE are multiplied by this. Left to find the place anew,
+    they err twice as much on real EEG as the map's own peak does.
+    """
+    energy = maps.square().mean(1, keepdim=True)
+    return (energy / (energy.amax(2, keepdim=True) + 1e-9)).square().square()
+
+
 def fixed(array: Floats) -> Tensor:
     return nn.Buffer(torch.tensor(array, dtype=torch.float32).contiguous())

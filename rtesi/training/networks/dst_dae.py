@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from rtesi.head.operators import source_order
 from rtesi.simulation.shapes import ByArea
 from rtesi.training.blueprint import Blueprint
-from rtesi.training.networks.base import Plan, WindowNetwork, fixed
+from rtesi.training.networks.base import Plan, WindowNetwork, fixed, near_peaks
 from rtesi.training.networks.deconvolution import AlongSources, AlongTime
 from rtesi.training.windows import Framing, Windows
 
@@ -53,7 +53,7 @@ class DstDae(WindowNetwork):
             self.temporal_decoder += _block(AlongTime(n_in, n_out, _STEPS * 2**depth), n_out)
         del self.temporal_decoder[-2:]  # the output is linear
         self._gates = blueprint.head is None
-        self.offset = nn.Parameter(torch.tensor([-3.0 if self._gates else 0.0]))
+        self.offset = nn.Parameter(torch.tensor([-1.0 if self._gates else 0.0]))
         with torch.no_grad():
             self.temporal_decoder[-1].get_parameter("kernel").mul_(0.3 if self._gates else 0.05)
 
@@ -88,7 +88,9 @@ class DstDae(WindowNetwork):
             return patterns
         # The bottleneck can pass a few known waveforms, but not any. So behind the adapter it says
         # only how much of the map to let through, and each source keeps the map's waveform.
-        return nn.functional.softplus(patterns) * _reordered(inputs, self.order)
+        return nn.functional.softplus(patterns) * _reordered(
+            inputs * near_peaks(inputs), self.order
+        )
 
 
 def _reordered(values: Tensor, order: Tensor) -> Tensor:

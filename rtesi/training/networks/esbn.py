@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from rtesi.head.operators import edge_operator, source_order
 from rtesi.simulation.shapes import Gaussian
 from rtesi.training.blueprint import Blueprint
-from rtesi.training.networks.base import Plan, WindowNetwork
+from rtesi.training.networks.base import Plan, WindowNetwork, near_peaks
 from rtesi.training.windows import Framing, Windows
 
 _HIDDEN, _BASIS_SIZE, _DROPOUT = 448, 448, 0.01
@@ -16,7 +16,7 @@ _PENALIZED = 32  # basis functions in a step; a random few give the same gradien
 
 
 class Esbn(WindowNetwork):
-    plan = Plan(Gaussian(0.02, 0.06), learning_rate=1.5e-3, weight_decay=0.02)
+    plan = Plan(Gaussian(0.02, 0.05), learning_rate=1.5e-3, weight_decay=0.02)
     framing = Framing()
     batch_samples = 512
     knows_amplitude = adaptable = True
@@ -24,6 +24,7 @@ class Esbn(WindowNetwork):
     def __init__(self, blueprint: Blueprint) -> None:
         channels = blueprint.channels(noise=0.15)
         super().__init__(channels)
+        self._is_behind_adapter = blueprint.head is None
         layers: list[nn.Module] = []
         for width in (len(channels), _HIDDEN, _HIDDEN):
             layers += [layer := nn.Linear(width, _HIDDEN), nn.ReLU()]
@@ -43,7 +44,8 @@ class Esbn(WindowNetwork):
     def decompose(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The patterns, and the weights of the basis functions that add up to them."""
         weights = self.weigh(self.mlp(self.read(inputs)))
-        return weights @ self.basis, weights
+        patterns = weights @ self.basis
+        return patterns * near_peaks(inputs) if self._is_behind_adapter else patterns, weights
 
     def loss(self, batch: Windows) -> tuple[Tensor, Tensor]:
         inputs, currents, peaks = self.tensors(batch)
