@@ -2,6 +2,7 @@
 
 import io
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -33,6 +34,7 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+    is_shown = console.is_terminal and os.environ.get("RANK", "0") == "0"  # once under torchrun
+    with Progress(console=console, transient=True, disable=not is_shown) as bar:
         task = bar.add_task(label, total=1)
         yield lambda share: bar.update(task, completed=min(1, share))

@@ -1,4 +1,4 @@
-"""Scores of an estimate against the truth. Distances are in metres. See docs/protocols.md.
+"""Scores of an estimate against the truth. Distances are in metres. See docs/evaluation.md.
 
 `power` and `amplitudes` have one value for each source; `currents` are (sources, times).
 """

@@ -1,4 +1,4 @@
-"""Running one of the papers' protocols on any models. See docs/protocols.md."""
+"""Running one of the papers' protocols on any models. See docs/evaluation.md."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence

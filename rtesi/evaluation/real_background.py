@@ -1,4 +1,4 @@
-"""Known sources, real noise, and a head that the solver does not know. See docs/protocols.md."""
+"""Known sources, real noise, and a head that the solver does not know. See docs/evaluation.md."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace

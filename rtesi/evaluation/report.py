@@ -1,4 +1,4 @@
-"""An evaluation's table, JSON and pictures. See docs/protocols.md for the formats."""
+"""An evaluation's table, JSON and pictures. See docs/evaluation.md for the formats."""
 
 import json
 import re

@@ -10,12 +10,14 @@ from rtesi.inverse.adapter import Adapter
 from rtesi.inverse.solvers import WindowSolver
 
 _ITERATIONS, _TOLERANCE = 100, 1e-3
+_FOCUSS_NORM, _FOCUSS_GAIN = 0.8, 0.3  # of seven pairs, the best RMSE on dst-dae-snr at -5 dB
+_VANISHED = 1e-4  # of the noise's variance: further steps would leave no source at all
 
 
 class SparseSolver(WindowSolver):
     """Finds the sources' variances by iteration, then the currents that are likeliest under them.
 
-    The adapter whitens, so the noise is white; `noise` is its variance.
+    It works on whitened signals, in which the noise has unit variance.
     """
 
     def __init__(self, n_times: int) -> None:
@@ -37,21 +39,19 @@ class SparseSolver(WindowSolver):
             kept = np.flatnonzero(variances > 1e-8 * variances.max())
             fields = by_source[:, kept].reshape(len(gain), -1)
             prior = variances[kept].repeat(by_source.shape[2])
-            covariance = (fields * prior) @ fields.T + self._noise(signals) * np.eye(len(gain))
+            covariance = (fields * prior) @ fields.T + np.eye(len(gain))
             filters = fields.T @ np.linalg.inv(covariance)
             currents = (prior[:, None] * (filters @ signals)).reshape(len(kept), -1, len(window))
             resolution = (filters * fields.T).reshape(len(kept), -1).sum(axis=1)
             before, variances = variances, np.zeros(len(sizes))
             variances[kept] = self._update((currents**2).sum(axis=1).mean(axis=1), resolution)
-            if np.abs(variances - before).sum() <= _TOLERANCE * before.sum():
+            has_settled = np.abs(variances - before).sum() <= _TOLERANCE * before.sum()
+            if has_settled or variances.max() < _VANISHED:
                 break
         estimate = np.zeros((len(sizes), len(window)), np.float32)
         found = np.linalg.norm(currents, axis=1) if adapter.in_volume else currents[:, 0]
         estimate[kept] = found / sizes[kept, None] * adapter.noise_level
         return estimate.T
-
-    def _noise(self, signals: Floats) -> float:
-        return 1.0
 
     @abstractmethod
     def _update(self, power: Floats, resolution: Floats) -> Floats:
@@ -66,10 +66,7 @@ class Sbl(SparseSolver):
 
 
 class Focuss(SparseSolver):
-    """Regularized FOCUSS (Gorodnitsky et al. 1995) for several samples, with an exponent p."""
+    """Regularized FOCUSS (Gorodnitsky et al. 1995) for several samples at once."""
 
     def _update(self, power: Floats, resolution: Floats) -> Floats:
-        return power ** (1 - _P / 2) * _SCALE
-
-
-_P, _SCALE = 0.8, 1.0
+        return _FOCUSS_GAIN * power ** (1 - _FOCUSS_NORM / 2)

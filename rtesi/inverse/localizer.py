@@ -194,6 +194,8 @@ class Localizer:
         sources = np.empty((len(self.positions), eeg.shape[1]), np.float32)
         for time in range(-eeg.shape[1], 0):
             sources[:, time] = solved[time]
+        if self._adapter.in_volume:  # a network's sign there is that of an assumed orientation
+            np.abs(sources, out=sources)
         return Estimate(
             sample=self._n_seen - 1,
             sources=sources,

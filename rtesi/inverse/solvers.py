@@ -103,4 +103,4 @@ class WindowNetworkSolver(WindowSolver):
             explained = np.linalg.norm(patterns @ adapter.fields.T, axis=1)
             size = (measured / (explained + 1e-30)).astype(np.float32)[:, None]
         currents: Floats = size * patterns
-        return np.abs(currents) if adapter.in_volume else currents
+        return currents

@@ -1,4 +1,4 @@
-"""The four papers' simulations, as named protocols. docs/protocols.md says what was chosen."""
+"""The four papers' simulations, as named protocols. docs/evaluation.md says what was chosen."""
 
 from dataclasses import dataclass, replace
 

@@ -1,16 +1,19 @@
 import json
 import shutil
+import tracemalloc
+import zlib
 
 import numpy as np
 import pytest
 import torch
 
 from rtesi import Localizer, RtesiError
+from rtesi.head.caps import protocol_head
 from rtesi.head.sites import CAP_32
 from rtesi.training import trainer
 from rtesi.training.export import check_parity
 from rtesi.training.streams import fine_streams
-from rtesi.training.task import Task
+from rtesi.training.task import TRAINING, Task
 from tests.support import SFREQ, resting_eeg
 
 STEPS = 12
@@ -116,3 +119,25 @@ def test_a_checkpoint_of_format_1_resumes_whole(tmp_path):
             np.testing.assert_array_equal(new["weights/state" if key == "state" else key], value)
     further = trainer.train(Task("lstm", 3), tmp_path, trainer.Budget(1, 8), lambda _: None)
     assert further.training["steps"] == 8
+
+
+def test_memory_does_not_grow_with_the_number_of_examples():
+    task, held = Task("dst-dae"), []
+    task.batch(TRAINING, 0)
+    tracemalloc.start()
+    for index in range(1, 25):
+        task.batch(TRAINING, 100 * index)  # so far apart that every person is new
+        held.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert held[-1] < 1.3 * held[8]
+
+
+@pytest.mark.parametrize(
+    ("arch", "checksum"),
+    [("bilstm", 0x647E6DC3), ("cnn1d", 0xB0D176D7), ("esbn", 0xB9BF89D4), ("dst-dae", 0x2F97310C), ("dae-uda", 0x037B24C0)],
+)
+def test_each_architecture_keeps_the_arrays_of_format_2(arch, checksum):
+    # If this fails, stored checkpoints and weights no longer load: migrate them.
+    arrays = Task(arch, head=protocol_head(19)).network().state_dict()
+    shapes = json.dumps({name: list(array.shape) for name, array in arrays.items()}, sort_keys=True)
+    assert zlib.crc32(shapes.encode()) == checksum
