@@ -14,7 +14,7 @@ def adapt(
         str, typer.Option(metavar="NAME|DIR", help="esbn, or an ESBN's or a DAE-UDA's folder.")
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The model folder to make.")],
-    steps: Annotated[int, typer.Option(metavar="N", min=1, help="Batches of 256 samples.")] = 600,
+    steps: Annotated[int, typer.Option(metavar="N", min=1, help="Batches of 256 samples.")] = 500,
     seed: flags.Seed = 0,
     montage: flags.Montage = None,
     calibration: flags.Calibration = None,

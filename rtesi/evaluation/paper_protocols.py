@@ -1,12 +1,13 @@
 """Running one of the papers' protocols on any models. See docs/evaluation.md."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 
 import numpy as np
 
+from rtesi.arrays import Floats
 from rtesi.errors import RtesiError
 from rtesi.evaluation.contestants import open_contestants
 from rtesi.evaluation.epochs import EpochLocalizer, cases, unlabelled
@@ -22,7 +23,7 @@ from rtesi.simulation.scenes import Recipe, Stage
 
 log = logging.getLogger(__name__)
 
-ADAPTATION_STEPS = 600
+ADAPTATION_STEPS = 500
 
 _UNLABELLED = 10_000
 
@@ -70,10 +71,17 @@ def run(
     paper, n_times = _PAPERS[protocol.paper], protocol.training.n_times
     models = open_contestants([*names, *paper.references * with_references], n_times)
     stage = Stage(_common_head(models, head) or protocol_head(protocol.n_channels))
+    adaptable = _adaptable(models, protocol.paper)
+    # The control takes as many further steps as the adapted network, but sees nothing new.
+    controls = adaptable if protocol.paper == "dae-uda" else []
+    models += [
+        _adapted(model, "not adapted", stage, protocol.training, None, seed) for model in controls
+    ]
     conditions: dict[str, Condition] = {}
     for label, recipe in protocol.conditions.items():
         noise, condition = stage.white_covariance(recipe), Condition()
-        entrants = [*models, *_adapted(models, protocol.paper, stage, recipe, seed)]
+        eeg = unlabelled(stage, recipe, _UNLABELLED, seed) if adaptable else None
+        entrants = models + [_adapted(m, "adapted", stage, recipe, eeg, seed) for m in adaptable]
         localizers = {m.name: EpochLocalizer(m, stage.head, n_times, noise) for m in entrants}
         for index, case in enumerate(cases(stage, recipe, n_cases, seed)):
             condition.picture(TRUTH, np.linalg.norm(case.truth.currents, axis=1))
@@ -110,21 +118,19 @@ def _common_head(models: list[Model], head: Head | None) -> Head | None:
     return head
 
 
-def _adapted(
-    models: list[Model], paper: str, stage: Stage, recipe: Recipe, seed: int
-) -> Iterator[Model]:
-    """Each model that is of this paper, fitted to unlabelled examples of the condition."""
-    for model in models:
-        if model.network is None or model.network.weights is None or model.network.arch != paper:
-            continue
-        if not find_spec("torch"):
-            log.warning('Leaving out the adapted "%s", which needs the train extra.', model.name)
-            continue
-        from rtesi.training.adaptation import adapt
+def _adaptable(models: list[Model], paper: str) -> list[Model]:
+    found = [m for m in models if m.network and m.network.weights and m.network.arch == paper]
+    if found and not all(map(find_spec, ("torch", "onnx", "onnxscript"))):
+        log.warning('Leaving out the adapted networks, which need: pip install ".[train]"')
+        return []
+    return found
 
-        adapter = model.new_solver().adapter(stage.head, stage.white_covariance(recipe))
-        eeg = unlabelled(stage, recipe, _UNLABELLED, seed)
-        variants = {"adapted": eeg} | ({"not adapted": None} if paper == "dae-uda" else {})
-        for label, samples in variants.items():
-            network = adapt(model.network, adapter, samples, ADAPTATION_STEPS, seed)
-            yield network_model(f"{model.name}, {label}", network)
+
+def _adapted(
+    model: Model, label: str, stage: Stage, recipe: Recipe, eeg: Floats | None, seed: int
+) -> Model:
+    from rtesi.training.adaptation import adapt, adaptable  # these need torch
+
+    adapter = model.new_solver().adapter(stage.head, stage.white_covariance(recipe))
+    network = adapt(adaptable(model), adapter, eeg, ADAPTATION_STEPS, seed)
+    return network_model(f"{model.name}, {label}", network)

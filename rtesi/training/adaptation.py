@@ -18,11 +18,10 @@ from rtesi.training.export import export_model, import_network
 from rtesi.training.networks.dae_uda import DaeUda
 from rtesi.training.networks.esbn import Esbn
 from rtesi.training.task import ADAPTATION, Task
-from rtesi.training.team import best_device
+from rtesi.training.team import best_device, has_bfloat16
 
 _BATCH_SIZE = 256
-_ESBN_RATE, _DAE_UDA_RATE = 2e-5, 5e-4
-_MDD_WEIGHT = 0.01
+_MARGIN = 1.5  # how much more the adversary must agree on synthetic EEG than differ on the new
 
 
 def adaptable(model: Model) -> NetworkModel:
@@ -53,7 +52,9 @@ def adapt(
     for step in range(steps):
         samples = None if eeg is None else eeg[rng.integers(len(eeg), size=(_BATCH_SIZE, 1))]
         optimizer.zero_grad()
-        objective(samples, step).backward()
+        with torch.autocast(device.type, torch.bfloat16, has_bfloat16(device)):
+            loss = objective(samples, step)
+        loss.backward()
         nn.utils.clip_grad_norm_(objective.parameters(), 1.0, error_if_nonfinite=True)
         optimizer.step()
         schedule.step()
@@ -64,7 +65,7 @@ def adapt(
 class _SensorFit(nn.Module):
     """ESBN's unsupervised loss: the misfit at the whitened sensors, and its usual penalties."""
 
-    rate = _ESBN_RATE
+    rate = 2e-5
 
     def __init__(self, network: Esbn, adapter: Adapter, task: Task) -> None:
         super().__init__()
@@ -87,7 +88,7 @@ class _Mdd(nn.Module):
     Its gradient reaches the encoder reversed, which learns features that leave it no room for that.
     """
 
-    rate = _DAE_UDA_RATE
+    rate = 2e-3
 
     def __init__(self, network: DaeUda, adapter: Adapter, task: Task) -> None:
         super().__init__()
@@ -107,19 +108,19 @@ class _Mdd(nn.Module):
         loss, _ = network.labelled_loss(features[:count], currents)
         with torch.no_grad():
             answers = _direction(network.regressor(features))
-        rival = _direction(self.adversary(reverse_gradient(features, _MDD_WEIGHT)))
-        disparities = (rival - answers).abs().sum(-1)
-        return loss - (disparities[count:].mean() - disparities[:count].mean())
+        # Reversed on synthetic EEG too, the gradient would reward useless features.
+        seen = torch.cat([features[:count].detach(), reverse_gradient(features[count:])])
+        disparities = 1 - (_direction(self.adversary(seen)) * answers).sum(-1)
+        return loss - (disparities[count:].mean() - _MARGIN * disparities[:count].mean())
 
 
-def reverse_gradient(features: Tensor, weight: float) -> Tensor:
-    """The same values, whose gradient flows back times minus `weight`."""
-    return features.detach() + weight * (features.detach() - features)
+def reverse_gradient(features: Tensor) -> Tensor:
+    """The same values, whose gradient flows back with the opposite sign."""
+    return 2 * features.detach() - features
 
 
 def _direction(patterns: Tensor) -> Tensor:
-    """The cosine loss leaves the size free, and the adversary would let it grow without end."""
-    return nn.functional.normalize(patterns, dim=-1)
+    return nn.functional.normalize(patterns.float(), dim=-1)
 
 
 def _normalized(adapter: Adapter, samples: Floats) -> tuple[Tensor, Floats]:

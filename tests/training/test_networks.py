@@ -52,9 +52,9 @@ def test_the_fast_deconvolutions_are_torchs():
 
 def test_gradient_reversal():
     features = torch.tensor([1.0, 2.0], requires_grad=True)
-    (passed := reverse_gradient(features, 0.5)).square().sum().backward()
+    (passed := reverse_gradient(features)).square().sum().backward()
     assert passed.tolist() == [1, 2]
-    assert features.grad.tolist() == [-1, -2]
+    assert features.grad.tolist() == [-2, -4]
 
 
 def test_esbn_penalizes_many_weights_rough_basis_functions_and_like_ones():

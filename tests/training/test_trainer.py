@@ -134,7 +134,13 @@ def test_memory_does_not_grow_with_the_number_of_examples():
 
 @pytest.mark.parametrize(
     ("arch", "checksum"),
-    [("bilstm", 0x647E6DC3), ("cnn1d", 0xB0D176D7), ("esbn", 0xB9BF89D4), ("dst-dae", 0x2F97310C), ("dae-uda", 0x037B24C0)],
+    [
+        ("bilstm", 0x647E6DC3),
+        ("cnn1d", 0xB0D176D7),
+        ("esbn", 0xB9BF89D4),
+        ("dst-dae", 0x2F97310C),
+        ("dae-uda", 0x037B24C0),
+    ],
 )
 def test_each_architecture_keeps_the_arrays_of_format_2(arch, checksum):
     # If this fails, stored checkpoints and weights no longer load: migrate them.
