@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from rtesi.arrays import Floats, Ints
 from rtesi.head import template
@@ -58,7 +59,7 @@ class SourceSpace:
         """(seeds, sources) along the surface, or straight in a volume; infinite beyond `reach`."""
         if not self.is_volume:
             return np.asarray(dijkstra(self.graph, indices=seeds, limit=reach))
-        straight = np.linalg.norm(self.positions[seeds, None] - self.positions, axis=2)
+        straight = cdist(self.positions[seeds], self.positions)
         return np.where(straight <= reach, straight, np.inf)
 
     def blocks(self) -> list[Ints]:
