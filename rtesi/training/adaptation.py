@@ -46,7 +46,9 @@ def adapt(
     torch.manual_seed(seed)
     network: Any = import_network(model, task).to(device := best_device()).train()
     objective = (_SensorFit if isinstance(network, Esbn) else _Mdd)(network, adapter, task)
-    optimizer = torch.optim.Adam(objective.to(device).parameters(), objective.rate, fused=True)
+    objective.to(device)
+    groups = [{"params": part.parameters(), "lr": rate} for part, rate in objective.rates.items()]
+    optimizer = torch.optim.Adam(groups, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     rng = np.random.default_rng(seed)
     for step in range(steps):
@@ -65,12 +67,11 @@ def adapt(
 class _SensorFit(nn.Module):
     """ESBN's unsupervised loss: the misfit at the whitened sensors, and its usual penalties."""
 
-    rate = 2e-5
-
     def __init__(self, network: Esbn, adapter: Adapter, task: Task) -> None:
         super().__init__()
         self.network, self._adapter = network, adapter
         self.fields = nn.Buffer(torch.tensor(adapter.fields.T).float())
+        self.rates: dict[nn.Module, float] = {network: 2e-5}
 
     def forward(self, samples: Floats, step: int) -> Tensor:
         inputs, size = _normalized(self._adapter, samples)
@@ -88,8 +89,6 @@ class _Mdd(nn.Module):
     Its gradient reaches the encoder reversed, which learns features that leave it no room for that.
     """
 
-    rate = 2e-3
-
     def __init__(self, network: DaeUda, adapter: Adapter, task: Task) -> None:
         super().__init__()
         self.network, self._adapter, self._task = network, adapter, task
@@ -97,6 +96,8 @@ class _Mdd(nn.Module):
         with torch.no_grad():  # between equals, the disparity has no gradient
             for parameter in self.adversary.parameters():
                 parameter.add_(0.1 * parameter.std() * torch.randn_like(parameter))
+        # An encoder as quick as its adversary learns to fool it, and localizes worse.
+        self.rates: dict[nn.Module, float] = {network: 1e-4, self.adversary: 2e-3}
 
     def forward(self, samples: Floats | None, step: int) -> Tensor:
         network = self.network
