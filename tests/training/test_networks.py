@@ -71,6 +71,12 @@ def test_esbn_penalizes_many_weights_rough_basis_functions_and_like_ones():
     assert penalty(torch.ones_like(bumps)) > penalty(torch.zeros_like(bumps)) == 0
 
 
+def test_esbn_gives_opposite_sources_for_opposite_eeg():
+    network, eeg = Task("esbn", head=protocol_head(19)).network().eval(), torch.randn(3, 1, 19)
+    assert network(eeg).abs().max() > 0
+    torch.testing.assert_close(network(-eeg), -network(eeg))
+
+
 def test_a_recording_gives_its_own_time_courses_and_snr():
     rng, times = np.random.default_rng(0), np.arange(6000) / 100
     baseline = rng.standard_normal((8, 6000))

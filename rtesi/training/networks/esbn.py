@@ -43,7 +43,9 @@ class Esbn(WindowNetwork):
 
     def decompose(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The patterns, and the weights of the basis functions that add up to them."""
-        weights = self.weigh(self.mlp(self.read(inputs)))
+        channels = self.read(inputs)
+        # Opposite EEG has opposite sources. Left to learn that, the MLP ripples in quiet places.
+        weights = self.weigh((self.mlp(channels) - self.mlp(-channels)) / 2)
         patterns = weights @ self.basis
         return patterns * near_peaks(inputs) if self._is_behind_adapter else patterns, weights
 
@@ -75,5 +77,5 @@ def _bumps(blueprint: Blueprint) -> Tensor:
     """A basis to start from: small Gaussians, spread over the head."""
     sources = blueprint.sources
     seeds = source_order(sources)[np.linspace(0, len(sources) - 1, _BASIS_SIZE).astype(int)]
-    width = 0.7 * sources.spacing * np.sqrt(len(sources) / _BASIS_SIZE)
+    width = 0.56 * sources.spacing * np.sqrt(len(sources) / _BASIS_SIZE)
     return torch.tensor(np.exp(-0.5 * (sources.distances(seeds, 3 * width) / width) ** 2)).float()
