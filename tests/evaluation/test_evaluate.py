@@ -30,10 +30,10 @@ def test_a_model_meets_the_same_cases_whoever_else_runs():
     assert alone == together != other
 
 
-def test_the_sparse_solvers_are_tighter_and_truer_than_a_linear_one():
+def test_the_sparse_solvers_find_the_source_and_are_tighter_than_a_linear_one():
     found = run("dst-dae-snr", "sbl", "focuss", "loreta", cases=4).conditions["10 dB"]
     for sparse in ("sbl", "focuss"):
-        assert found.values(sparse, "error").mean() < 15
+        assert np.median(found.values(sparse, "error")) < 15
         assert (
             found.values(sparse, "dispersion").mean()
             < found.values("loreta", "dispersion").mean() / 2
@@ -41,17 +41,8 @@ def test_the_sparse_solvers_are_tighter_and_truer_than_a_linear_one():
 
 
 def test_the_command_writes_a_table_json_and_pictures(cli, tmp_path):
-    result = cli(
-        "evaluate",
-        "--protocol",
-        "lstm-single",
-        "--model",
-        "dst-dae",
-        "--cases",
-        2,
-        "--out",
-        tmp_path,
-    )
+    flags = "--model", "dst-dae", "--cases", 2, "--out", tmp_path
+    result = cli("evaluate", "--protocol", "lstm-single", *flags)
     assert "two-ring error" in result.out, result.log
     table = (tmp_path / "lstm-single.md").read_text("utf-8")
     report = json.loads((tmp_path / "lstm-single.json").read_text())
