@@ -5,6 +5,9 @@ from pathlib import Path
 
 from rtesi.errors import RtesiError
 
+BACKENDS = ("auto", "tensorrt", "onnxruntime")
+PRECISIONS = ("fp32", "fp16")
+
 
 @dataclass(frozen=True)
 class Options:
@@ -18,9 +21,12 @@ class Options:
     exclude: tuple[str, ...] = ()
     forward: Path | None = None
     annot: Path | None = None
+    backend: str = "auto"
+    precision: str = "fp32"
 
     def __post_init__(self) -> None:
         check_timing(self.hop, self.window)
+        check_backend(self.backend, self.precision)
 
 
 def check_timing(hop: float, window: float) -> None:
@@ -28,3 +34,11 @@ def check_timing(hop: float, window: float) -> None:
         raise RtesiError(f"The hop is {hop:g} s. Give it in seconds, above 0 and up to 5.")
     if not 0.01 <= window <= 30:
         raise RtesiError(f"The window is {window:g} s. Give it in seconds, from 0.01 to 30.")
+
+
+def check_backend(backend: str, precision: str) -> None:
+    for kind, typed, known in ("back end", backend, BACKENDS), ("precision", precision, PRECISIONS):
+        if typed not in known:
+            raise RtesiError(f'There is no {kind} "{typed}". Choose one of {", ".join(known)}.')
+    if backend == "onnxruntime" and precision != "fp32":
+        raise RtesiError("The CPU computes in fp32. Leave out --precision, or choose TensorRT.")

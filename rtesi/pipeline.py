@@ -12,9 +12,10 @@ from rtesi.errors import RtesiError, listing
 from rtesi.head.caps import own_head
 from rtesi.head.electrodes import known_positions
 from rtesi.head.sites import canonical
+from rtesi.inverse.live import LiveLocalizer
 from rtesi.inverse.localizer import Localizer
 from rtesi.inverse.models import open_model
-from rtesi.inverse.self_calibrating import BASELINE_DURATION, SelfCalibratingLocalizer
+from rtesi.inverse.self_calibrating import BASELINE_DURATION
 from rtesi.options import Options
 
 log = logging.getLogger(__name__)
@@ -27,16 +28,17 @@ class PipelineFactory:
 
     def __init__(self, options: Options) -> None:
         threadpool_limits(1)  # for matrices this small, more threads only add jitter
-        self.model = open_model(options.model, own_head(options.forward, options.annot))
-        self.model.check_montage(options.montage)
+        model = open_model(options.model, own_head(options.forward, options.annot))
+        model.check_montage(options.montage)
         known_positions(options.montage)
         self._options = options
         self._baseline = None if options.calibration is None else Baseline(options.calibration)
+        self.model = model.on_backend(options.backend, options.precision)  # last: it may be slow
 
-    def build(self, header: Header) -> tuple[Selection, SelfCalibratingLocalizer]:
+    def build(self, header: Header) -> tuple[Selection, LiveLocalizer]:
         options = self._options
         selection = select_channels(header, options, self.model.head)
-        localizer = SelfCalibratingLocalizer(
+        localizer = LiveLocalizer(
             selection.ch_names,
             header.sfreq,
             self.model,

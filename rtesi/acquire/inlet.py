@@ -1,6 +1,7 @@
 """Pulling EEG from one LSL stream."""
 
 import socket
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -11,7 +12,7 @@ from pylsl.util import TimeoutError as LslTimeoutError
 
 from rtesi.acquire.header import Channel, Header
 from rtesi.acquire.units import declared_volts, guess_volts
-from rtesi.arrays import Floats, Samples
+from rtesi.arrays import Floats
 from rtesi.errors import RtesiError
 
 _DTYPES = {
@@ -24,7 +25,7 @@ _DTYPES = {
 }
 _ANSWER_TIME = 3.0
 _BUFFER_SECONDS = 120
-_MAX_CHUNK = 256
+_SKIP_PAUSE, _SKIP_ROUNDS, _SKIP_DONE = 0.02, 100, 0.1
 
 
 class StreamLostError(Exception):
@@ -32,6 +33,8 @@ class StreamLostError(Exception):
 
 
 class Inlet:
+    max_chunk = 256
+
     def __init__(self, found: pylsl.StreamInfo) -> None:
         self.name: str = found.name()
         self.uid: str = found.uid()
@@ -46,9 +49,10 @@ class Inlet:
         with _answering():
             channels = _channels(self._inlet.info(_ANSWER_TIME))
         self.header = Header(origin, found.nominal_srate(), channels)
-        self._buffer = np.empty((_MAX_CHUNK, len(channels)), _DTYPES[found.channel_format()])
+        self._buffer = np.empty((self.max_chunk, len(channels)), _DTYPES[found.channel_format()])
         self._is_local = found.hostname() == socket.gethostname()
-        self._clock_offset = 0.0
+        self.clock_offset = 0.0
+        """Added to a stamp, it gives this computer's clock."""
 
     def open(self, picks: list[int], volts: float | None) -> None:
         """Start receiving these channels. `volts` overrides the unit that they declare."""
@@ -56,33 +60,41 @@ class Inlet:
         scales = [
             volts or declared_volts(self.header.channels[k].unit, self.header.origin) for k in picks
         ]
-        self._scales = None if None in scales else np.array(scales)[:, None]
+        self._scales = None if None in scales else np.array(scales)
         with _answering():
             if not self._is_local:
-                self._clock_offset = self._inlet.time_correction(_ANSWER_TIME)
+                self.clock_offset = self._inlet.time_correction(_ANSWER_TIME)
             self._inlet.open_stream(_ANSWER_TIME)
 
-    def pull(self, timeout: float) -> tuple[Samples, Floats]:
-        """What has arrived, as soon as anything has: volts, and stamps on this computer's clock."""
+    def pull(self, count: int, timeout: float) -> tuple[Floats, list[float]]:
+        """Volts (times, channels) and their stamps: `count` of them, or fewer at the timeout."""
         try:
-            _, stamps = self._inlet.pull_chunk(
-                timeout, _MAX_CHUNK, self._buffer, min_samples=1, as_numpy=True
-            )
+            stamps = self._inlet.pull_chunk(timeout, count, self._buffer)[1]
         except LostError as error:
             raise StreamLostError from error
-        samples = self._buffer[: len(stamps), self._picks].T.astype(float)
-        if self._scales is None and (volts := guess_volts(samples)):
-            self._scales = np.array([[volts]])
-        if self._scales is not None:
-            samples *= self._scales
-        return samples, stamps + self._clock_offset
+        values = self._buffer[: len(stamps)].take(self._picks, 1)
+        if self._scales is None:
+            if not (volts := guess_volts(values.astype(float))):
+                return values.astype(float), stamps
+            self._scales = np.array([volts])
+        return values * self._scales, stamps
+
+    def skip_to_present(self) -> float:
+        """Drop what waits, here and at the sender. Gives the seconds of signal dropped."""
+        skipped = 0.0
+        for _ in range(_SKIP_ROUNDS):
+            time.sleep(_SKIP_PAUSE)
+            skipped += (dropped := self._inlet.flush() / self.header.sfreq)
+            if dropped < _SKIP_DONE:
+                break
+        return skipped
 
     def follow_clock(self) -> None:
         """Take up liblsl's newest estimate of the sender's clock. This never waits."""
         with suppress(LslTimeoutError, LostError):
             offset = self._inlet.time_correction(0.0)
             # On one computer, a small offset is only the error of measuring it.
-            self._clock_offset = 0.0 if self._is_local and abs(offset) < 0.01 else offset
+            self.clock_offset = 0.0 if self._is_local and abs(offset) < 0.01 else offset
 
     def backlog(self) -> float:
         """Seconds of signal that wait to be pulled."""

@@ -26,5 +26,9 @@ def confine_to_loopback(session: str | None = None) -> str:
     liblsl reads its settings once, so this must come before any other use of it.
     """
     session = session or f"rtesi-{uuid.uuid4().hex}"
-    set_config_content(_SETTINGS.format(session=session))
+    set_config_content(loopback_settings(session))
     return session
+
+
+def loopback_settings(session: str) -> str:
+    return _SETTINGS.format(session=session)

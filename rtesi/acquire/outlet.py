@@ -13,7 +13,7 @@ from rtesi.arrays import Samples
 
 class Outlet:
     def __init__(self, name: str, header: Header) -> None:
-        self.sfreq = header.sfreq
+        self.name, self.sfreq = name, header.sfreq
         count, source_id = len(header.channels), f"rtesi-{uuid.uuid4().hex[:8]}"
         # Doubles, so that a replay gives the very same estimates as the file.
         info = pylsl.StreamInfo(name, "EEG", count, header.sfreq, "double64", source_id)

@@ -1,12 +1,24 @@
 import os
 import platform
+from enum import StrEnum
+from importlib import import_module
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from rtesi.cli import flags
 from rtesi.cli.terminal import progress_bar
+from rtesi.errors import RtesiError
+from rtesi.files import writable_folder
 from rtesi.options import Options
+
+
+class Part(StrEnum):
+    latency = "latency"
+    compute = "compute"
+    load = "load"
+    growth = "growth"
 
 
 def bench(
@@ -16,31 +28,39 @@ def bench(
             metavar="S", callback=flags.positive, help="Seconds to time; over 30 spans calibration."
         ),
     ] = 35.0,
+    part: Annotated[
+        list[Part] | None, typer.Option(help="May be repeated. Default: all but growth.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the latencies: .png, .svg or .pdf.")
+    ] = None,
     model: flags.Model = Options.model,
+    backend: flags.Backend = flags.BackendName.auto,
+    precision: flags.Precision = flags.PrecisionName.fp32,
 ) -> None:
-    """Time the daemon beside a bare LSL-to-ZeroMQ relay.
+    """Time the daemon beside a bare relay and its peers, and under load.
 
     \b
     Examples:
       rtesi bench
-      rtesi bench --model sloreta --duration 10
+      rtesi bench --part latency --model sloreta --duration 10 --plot latency.png
     """
-    import numpy as np
+    options = Options(model, backend=backend.value, precision=precision.value)
+    parts = dict.fromkeys(part or (Part.latency, Part.compute, Part.load))
+    if plot:
+        if plot.suffix.lower() not in (".png", ".svg", ".pdf") or Part.latency not in parts:
+            raise RtesiError("--plot needs --part latency, and a .png, .svg or .pdf file.")
+        writable_folder(plot.parent)
+    from rtesi.acquire.loopback import confine_to_loopback
+    from rtesi.inverse.models import open_model
 
-    from rtesi.evaluation.latency import HOP, SFREQ, TOPICS, measure
-
-    with progress_bar("Timing") as advance:
-        timings = measure(model, duration, advance)
-
-    relay = timings.latencies["relay"]
+    session = confine_to_loopback()
+    open_model(model).on_backend(backend, precision)  # so that no engine is built while timing
     print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores; model {model}")
-    print(f"64 channels at {SFREQ} Hz, {len(relay)} hops of {1000 * HOP:g} ms\n")
-    print(f"{'Push to subscriber':18} {'median':>9} {'x relay':>8} {'99th pct':>10} {'x relay':>8}")
-    for topic in ("relay", *TOPICS):
-        median, tail = np.percentile(timings.latencies[topic], [50, 99])
-        print(
-            f"{topic:18} {1000 * median:6.2f} ms {median / np.median(relay):8.2f} "
-            f"{1000 * tail:7.2f} ms {tail / np.percentile(relay, 99):8.2f}"
-        )
-    print(f"\nFirst estimate {timings.first_estimate:.2f} s after start")
-    print(f"Memory {timings.memory / 1e6:.0f} MB")
+    for name in parts:
+        measure = import_module(f"rtesi.evaluation.speed.{name}").measure
+        with progress_bar(f"Timing {name}") as advance:
+            result = measure(session, options, duration, advance)
+        print(f"{result}\n")
+        if plot and name == Part.latency:
+            result.plot(plot)

@@ -18,10 +18,9 @@ class BackendName(StrEnum):
     onnxruntime = "onnxruntime"
 
 
-def _available(backend: BackendName) -> BackendName:
-    if backend == BackendName.tensorrt:
-        raise RtesiError("This rtesi has no TensorRT back end. Use --backend onnxruntime or auto.")
-    return backend
+class PrecisionName(StrEnum):
+    fp32 = "fp32"
+    fp16 = "fp16"
 
 
 def require_torch() -> None:
@@ -57,8 +56,10 @@ Model = Annotated[
     ),
 ]
 Backend = Annotated[
-    BackendName, typer.Option(callback=_available, help="What runs the model; auto is the CPU.")
+    BackendName,
+    typer.Option(help="What runs a network; auto is TensorRT if that works, else the CPU."),
 ]
+Precision = Annotated[PrecisionName, typer.Option(help="Of TensorRT's products; the CPU has fp32.")]
 Hop = Annotated[float, typer.Option(metavar="S", help="Seconds between estimates.")]
 Window = Annotated[float, typer.Option(metavar="S", help="Seconds over which power is averaged.")]
 Montage = Annotated[

@@ -19,6 +19,7 @@ def localize(
     ],
     model: flags.Model = Options.model,
     backend: flags.Backend = flags.BackendName.auto,
+    precision: flags.Precision = flags.PrecisionName.fp32,
     hop: flags.Hop = Options.hop,
     window: flags.Window = Options.window,
     montage: flags.Montage = None,
@@ -38,7 +39,19 @@ def localize(
     from rtesi.offline.localize import localize_file
 
     renamed, left_out = flags.names(channels), flags.names(exclude)
-    options = Options(model, hop, window, montage, calibration, renamed, left_out, forward, annot)
+    options = Options(
+        model,
+        hop,
+        window,
+        montage,
+        calibration,
+        renamed,
+        left_out,
+        forward,
+        annot,
+        backend.value,
+        precision.value,
+    )
     with progress_bar("Localizing") as advance:
         written = localize_file(file, out, options, advance)
     for path in written:

@@ -5,6 +5,7 @@ import typer
 
 from rtesi import wire
 from rtesi.cli import flags
+from rtesi.errors import RtesiError
 from rtesi.options import Options
 
 
@@ -17,6 +18,7 @@ def run(
     ] = None,
     model: flags.Model = Options.model,
     backend: flags.Backend = flags.BackendName.auto,
+    precision: flags.Precision = flags.PrecisionName.fp32,
     bind: Annotated[
         str, typer.Option(metavar="ADDR", help="Where to publish.")
     ] = wire.DATA_ADDRESS,
@@ -42,6 +44,12 @@ def run(
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Allow addresses that other computers can reach.")
     ] = False,
+    cpus: Annotated[
+        list[str] | None, typer.Option(metavar="0,1,...", help="Keep the daemon on these CPUs.")
+    ] = None,
+    realtime: Annotated[
+        bool, typer.Option("--realtime", help="Compute at real-time priority, if allowed.")
+    ] = False,
 ) -> None:
     """Publish live source estimates of an LSL stream.
 
@@ -53,10 +61,27 @@ def run(
       rtesi run --model eloreta --forward sub01-fwd.fif --annot lh.aparc.annot
     """
     renamed, left_out = flags.names(channels), flags.names(exclude)
-    options = Options(model, hop, window, montage, calibration, renamed, left_out, forward, annot)
+    options = Options(
+        model,
+        hop,
+        window,
+        montage,
+        calibration,
+        renamed,
+        left_out,
+        forward,
+        annot,
+        backend.value,
+        precision.value,
+    )
+    if not all(number.isdecimal() for number in flags.names(cpus)):
+        raise RtesiError("--cpus takes numbers from 0 on, as in --cpus 2,3.")
     with suppress(KeyboardInterrupt):  # a signal during the imports is a normal end too
         from rtesi.acquire.units import typed_volts
+        from rtesi.daemon.scheduling import pin
         from rtesi.daemon.service import Connections, serve
 
         volts = None if unit is None else typed_volts(unit)
-        serve(options, Connections(stream, volts, bind, control, insecure))
+        if chosen := [int(number) for number in flags.names(cpus)]:
+            pin(chosen)
+        serve(options, Connections(stream, volts, bind, control, insecure), realtime)

@@ -56,6 +56,9 @@ class Child:
         """Resident bytes."""
         return sum(process.memory_info().rss for process in self._family())
 
+    def cpu_seconds(self) -> float:
+        return float(sum(sum(process.cpu_times()[:2]) for process in self._family()))
+
     def __enter__(self) -> Self:
         return self
 

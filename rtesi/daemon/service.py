@@ -33,23 +33,25 @@ class Connections:
     insecure: bool
 
 
-def serve(options: Options, connections: Connections) -> None:
+def serve(options: Options, connections: Connections, realtime: bool) -> None:
     # zmq.asyncio does not work on Windows's default loop.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        runner.run(_serve(options, connections))
+        runner.run(_serve(options, connections, realtime))
 
 
-async def _serve(options: Options, connections: Connections) -> None:
+async def _serve(options: Options, connections: Connections, realtime: bool) -> None:
     stopping = _stop_on_signals()
     with (
         zmq.Context() as context,
-        context.socket(zmq.PUB) as data,
+        context.socket(zmq.XPUB) as data,
         zmq.asyncio.Socket(context, zmq.REP) as control,
     ):
         address = bind(data, connections.data_address, "--bind", connections.insecure)
         requests = bind(control, connections.control_address, "--control", connections.insecure)
         log.info("Publishing on %s, control on %s. Ctrl+C stops.", address, requests)
-        supervisor = Supervisor(options, connections.stream, connections.volts, Publisher(data))
+        supervisor = Supervisor(
+            options, connections.stream, connections.volts, Publisher(data), realtime
+        )
 
         async def describe() -> dict[str, Any]:
             return await _describe(supervisor, options) | {"address": address}
@@ -90,6 +92,7 @@ async def _describe(supervisor: Supervisor, options: Options) -> dict[str, Any]:
         "output_sfreq": OUTPUT_SFREQ,
         "band": BAND,
         "stream": supervisor.stream_name,
+        "signal_delay": supervisor.signal_delay,
         "ch_names": localizer.ch_names if localizer else [],
         "calibrated": localizer.calibrated if localizer else False,
         **{name: getattr(localizer, name) if localizer else None for name in of_stream},

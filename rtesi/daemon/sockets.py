@@ -11,6 +11,9 @@ from rtesi.errors import RtesiError, reason
 
 _LINGER_MS = 200  # a stalled subscriber must not hold up the exit
 _MAX_REQUEST_BYTES = 1 << 20
+_TOPICS = [topic.encode() for topic in wire.TOPICS]
+# As plain numbers, since enums take microseconds.
+_EVENTS, _READABLE, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE)
 
 
 def bind(socket: zmq.Socket[Any], address: str, flag: str, insecure: bool) -> str:
@@ -49,15 +52,36 @@ def _is_private(address: str) -> bool:
 
 
 class Publisher:
-    """The one PUB socket, which the compute thread and the supervisor share. It never waits for
+    """The one XPUB socket, which the compute thread and the supervisor share. It never waits for
     a subscriber: one that falls 1,000 messages behind misses the following ones."""
 
     def __init__(self, socket: zmq.Socket[bytes]) -> None:
         self._socket = socket
         self._lock = threading.Lock()
+        self._prefixes: set[bytes] = set()
+        self._wanted: set[bytes] = set()
+
+    def wants(self, topic: bytes) -> bool:
+        """Whether anyone subscribes. An answer of no is always fresh, so nobody misses a hop."""
+        if topic not in self._wanted:
+            self.read_subscriptions()
+        return topic in self._wanted
+
+    def read_subscriptions(self) -> None:
+        with self._lock:
+            while self._socket.getsockopt(_EVENTS) & _READABLE:  # type: ignore[operator]
+                notice = self._socket.recv()
+                if notice.startswith(b"\1"):
+                    self._prefixes.add(notice[1:])
+                elif notice.startswith(b"\0"):  # its last subscriber has gone
+                    self._prefixes.discard(notice[1:])
+                self._wanted = {topic for topic in _TOPICS if self._is_subscribed(topic)}
 
     def send(self, topic: bytes, fields: dict[str, Any]) -> None:
         payload = wire.pack(fields)
         with self._lock:
-            self._socket.send(topic, zmq.SNDMORE)
+            self._socket.send(topic, _MORE)
             self._socket.send(payload)
+
+    def _is_subscribed(self, topic: bytes) -> bool:
+        return any(topic[:length] in self._prefixes for length in range(len(topic) + 1))

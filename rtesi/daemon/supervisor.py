@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import logging
-import statistics
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
@@ -13,20 +12,24 @@ from rtesi import wire
 from rtesi.acquire.discovery import choose_stream, visible_streams, waiting_message
 from rtesi.acquire.header import Header
 from rtesi.acquire.inlet import Inlet, StreamLostError
-from rtesi.daemon.pump import Pump, Tally
+from rtesi.daemon.pump import Pump
+from rtesi.daemon.scheduling import raise_priority
 from rtesi.daemon.sockets import Publisher
+from rtesi.daemon.systemd import notify
+from rtesi.daemon.tally import Tally
 from rtesi.options import Options
 
 if TYPE_CHECKING:
     from rtesi.head.sources import SourceSpace
-    from rtesi.inverse.self_calibrating import SelfCalibratingLocalizer
+    from rtesi.inverse.live import LiveLocalizer
     from rtesi.pipeline import PipelineFactory
 
 log = logging.getLogger(__name__)
 
 _STATUS_INTERVAL = 0.5
 _MAX_SILENCE = 2.0
-_MAX_BACKLOG = 1.0
+_BEHIND_FOR = 2.0
+_MAX_ROUND = 2.0
 _HEALTHY = ("starting", "running")
 
 
@@ -35,16 +38,23 @@ class Supervisor:
     """Known once the state has settled."""
 
     def __init__(
-        self, options: Options, stream: str | None, volts: float | None, publisher: Publisher
+        self,
+        options: Options,
+        stream: str | None,
+        volts: float | None,
+        publisher: Publisher,
+        realtime: bool,
     ) -> None:
         self._options, self._wanted, self._volts = options, stream, volts
-        self._publisher = publisher
+        self._publisher, self._realtime = publisher, realtime
+        self._failure: str | None = None
+        self.signal_delay: dict[str, float] | None = None
         self._tally = Tally()
         self._state, self._message = "starting", "Starting."
         self._started = asyncio.Event()
         self._header: Header | None = None
         self.stream_name: str | None = None
-        self.localizer: SelfCalibratingLocalizer | None = None
+        self.localizer: LiveLocalizer | None = None
 
     async def follow_stream(self) -> None:
         """Serve the stream whenever it is there. Only cancelling or an error ends this."""
@@ -63,6 +73,8 @@ class Supervisor:
     async def publish_status(self) -> None:
         while True:
             self._send_status()
+            self._notify_systemd()
+            self._publisher.read_subscriptions()  # to learn who has left
             await asyncio.sleep(_STATUS_INTERVAL)
 
     async def settled_state(self) -> str:
@@ -72,6 +84,7 @@ class Supervisor:
 
     def announce_stop(self) -> None:
         self._state, self._message = "stopped", "The daemon has stopped."
+        notify("STOPPING=1")
         self._send_status()
 
     def _load(self) -> "PipelineFactory":
@@ -93,7 +106,9 @@ class Supervisor:
         self._wanted = self._wanted or inlet.name
         self.stream_name, self.localizer = inlet.name, localizer
         pump = Pump(inlet, localizer, self._publisher, self._tally)
-        with ThreadPoolExecutor(1, "rtesi-compute") as thread:
+        with ThreadPoolExecutor(
+            1, "rtesi-compute", raise_priority if self._realtime else None
+        ) as thread:
             pumping = asyncio.wrap_future(thread.submit(pump.run))
             try:
                 await self._watch(inlet, pumping)
@@ -105,31 +120,46 @@ class Supervisor:
 
     def _connect(
         self, found: pylsl.StreamInfo, factory: "PipelineFactory"
-    ) -> tuple[Inlet, "SelfCalibratingLocalizer"]:
+    ) -> tuple[Inlet, "LiveLocalizer"]:
         inlet = Inlet(found)
         if inlet.header != self._header:
             self._pipeline, self._header = factory.build(inlet.header), inlet.header
+            self.signal_delay = self._pipeline[1].measure_delay()
         selection, localizer = self._pipeline
         localizer.reset()
         if self.localizer is None:
             gc.freeze()  # collections skip all that start-up made, and so stay short
-        inlet.open(selection.picks, self._volts)
+        inlet.open([selection.picks[k] for k in localizer.order], self._volts)
         return inlet, localizer
 
     async def _watch(self, inlet: Inlet, pumping: "asyncio.Future[None]") -> None:
         origin = inlet.header.origin
         while not pumping.done():
             inlet.follow_clock()
-            if pylsl.local_clock() - self._tally.last_arrival > _MAX_SILENCE:
+            self._announce_failure()
+            now = pylsl.local_clock()
+            if now - self._tally.last_skip < _BEHIND_FOR:
+                remedy = "If this recurs, close other programs, or choose a longer --hop."
+                self._report("behind", f"Fell behind, and skipped to the present. {remedy}")
+            elif now - self._tally.last_arrival > _MAX_SILENCE:
                 self._report("silent", f"{origin} sends no samples. Check the amplifier.")
                 await _raise_if_replaced(inlet)
-            elif inlet.backlog() > _MAX_BACKLOG:
-                remedy = "Close other programs, or choose a longer --hop."
-                self._report("behind", f"Estimates are over {_MAX_BACKLOG:g} s late. {remedy}")
             else:
                 self._report("running", f"{origin} is connected.")
             await asyncio.wait([pumping], timeout=_STATUS_INTERVAL)
         pumping.result()
+
+    def _announce_failure(self) -> None:
+        failure = self.localizer.failure if self.localizer else None
+        if failure and failure != self._failure:
+            log.warning("The GPU failed, so the CPU has taken over until a restart. %s", failure)
+        self._failure = failure
+
+    def _notify_systemd(self) -> None:
+        last_round = self._tally.last_round
+        if last_round is None or pylsl.local_clock() - last_round < _MAX_ROUND:
+            ready = ["READY=1"] if self._started.is_set() else []
+            notify(*ready, "WATCHDOG=1", f"STATUS={self._message}")
 
     def _report(self, state: str, message: str) -> None:
         self._started.set()
@@ -139,7 +169,7 @@ class Supervisor:
             self._send_status()
 
     def _send_status(self) -> None:
-        tally, latencies = self._tally, self._tally.latencies.copy()
+        tally, localizer, latency = self._tally, self.localizer, self._tally.times.percentiles()
         status: dict[str, Any] = {
             "v": wire.VERSION,
             "seq": tally.seq,
@@ -148,9 +178,13 @@ class Supervisor:
             "state": self._state,
             "message": self._message,
             "stream": self.stream_name,
-            "calibration": self.localizer.calibration_progress if self.localizer else 0.0,
+            "calibration": localizer.calibration_progress if localizer else 0.0,
+            "backend": localizer.backend if localizer else None,
+            "gpu_failure": localizer.failure if localizer else None,
             "gaps": tally.gaps,
-            "compute_time": statistics.median(latencies) if latencies else None,
+            "skipped": tally.skipped,
+            "compute_time": latency["total"]["p50"] if latency else None,
+            "latency": latency,
         }
         self._publisher.send(b"status", status)
 

@@ -3,28 +3,28 @@
 import numpy as np
 from scipy.signal import tf2ss
 
-from rtesi.arrays import Floats, Samples
+from rtesi.arrays import Floats
 
 
 class CausalFilter:
-    """A low-order IIR filter whose output does not depend on how the stream is cut into chunks.
+    """A low-order IIR filter, one sample of all channels at a time.
 
-    One matrix takes (state, input) to (next state, output). For the one or two samples of a hop,
-    that is several times faster than a call to SciPy's lfilter.
+    One matrix takes (state, input) to (next state, output), which is several times faster than a
+    call to SciPy's lfilter.
     """
 
     def __init__(self, numerator: Floats, denominator: Floats, n_channels: int) -> None:
         a, b, c, d = tf2ss(numerator, denominator)
-        self._step = np.block([[a, b], [c, d]])
-        self._stack = np.zeros((len(self._step), n_channels))
+        # Rows of state, input and output. With a row of its own, no input overwrites an output.
+        self._step = np.zeros((len(a) + 2, len(a) + 2))
+        self._step[:-2, :-1], self._step[-1:, :-1] = np.hstack([a, b]), np.hstack([c, d])
+        self._stack: Floats = np.zeros((len(self._step), n_channels))
 
-    def process(self, chunk: Samples) -> Samples:
-        filtered = np.empty(chunk.shape)
-        for time in range(chunk.shape[1]):
-            self._stack[-1] = chunk[:, time]
-            self._stack = self._step @ self._stack
-            filtered[:, time] = self._stack[-1]
-        return filtered
+    def step(self, sample: Floats) -> Floats:
+        self._stack[-2] = sample
+        self._stack = self._step.dot(self._stack)
+        output: Floats = self._stack[-1]
+        return output
 
     def reset(self) -> None:
-        self._stack[:] = 0
+        self._stack = np.zeros_like(self._stack)

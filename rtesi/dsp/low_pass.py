@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import signal
 from scipy.linalg import solve_toeplitz
 
 from rtesi.arrays import Floats
@@ -13,7 +12,15 @@ PASS_EDGE = 40.0
 
 _STOP_EDGE = 60.0  # at an output rate of 100 Hz, anything above would fold back into the band
 _MAINS = (50, 60)
-_NOTCH_QUALITY = 5
+# Each has a zero in Hz, and a pair of poles in Hz with its quality. A search gave them the least
+# delay at 10 Hz for a flat band and a stop band at -47 dB, 2 ms less than Chebyshev II has.
+_SECTIONS = (
+    (50, 44.96, 5),
+    (60, 49.44, 4.929),
+    (67.53, 59.62, 5),
+    (101.3, 36.72, 1.144),
+    (526, 147.7, 0.17),
+)
 _DURATION = 0.25
 
 
@@ -37,15 +44,14 @@ def low_pass_taps(sfreq: float, n_phases: int) -> Floats:
 
 
 def _analog_response(frequencies: Floats) -> NDArray[np.complex128]:
-    # Chebyshev II reaches its stop band with little delay.
-    response = signal.freqs(*signal.cheby2(7, 50, _STOP_EDGE, analog=True), frequencies)[1]
-    for mains in _MAINS:
-        detuning = mains**2 - frequencies**2
-        response *= detuning / (detuning + 1j * frequencies * mains / _NOTCH_QUALITY)
-    return np.asarray(response)
+    response = np.ones(len(frequencies), complex)
+    for zero, pole, quality in _SECTIONS:
+        ratio = frequencies / pole
+        response *= (1 - (frequencies / zero) ** 2) / (1 - ratio**2 + 1j * ratio / quality)
+    return response
 
 
 def _importance(frequencies: Floats) -> Floats:
     at_dc_or_mains = np.abs(frequencies[:, None] - [0, *_MAINS]).min(axis=1) < 0.25
     bands = [at_dc_or_mains, frequencies <= PASS_EDGE, frequencies >= _STOP_EDGE]
-    return np.select(bands, [300, 1, 3], 0.3)
+    return np.select(bands, [300, 1, 6], 0.3)

@@ -1,5 +1,6 @@
 """Band-pass, mains notches and resampling: what every model's input has been through."""
 
+import numpy as np
 from scipy import signal
 
 from rtesi.arrays import Floats, Samples
@@ -26,15 +27,15 @@ class Preprocessor:
         self._resampler = Resampler(float(sfreq), OUTPUT_SFREQ, n_channels)
         numerator, denominator = signal.butter(2, BAND[0], "highpass", fs=OUTPUT_SFREQ)
         self._high_pass = CausalFilter(numerator, denominator, n_channels)
-        self._offset: Floats | None = None
+
+    def push(self, rows: Floats) -> list[Floats]:
+        """Take (times, channels), and give the output samples that they complete."""
+        return list(map(self._high_pass.step, self._resampler.push(rows)))
 
     def process(self, chunk: Samples) -> Samples:
-        if self._offset is None:
-            # Electrode offsets are a thousand times the EEG, and would ring for seconds.
-            self._offset = chunk[:, :1].copy()
-        return self._high_pass.process(self._resampler.process(chunk - self._offset))
+        """The same for (channels, times), in and out."""
+        return np.array(self.push(chunk.T)).reshape(-1, len(chunk)).T
 
     def reset(self) -> None:
         self._resampler.reset()
         self._high_pass.reset()
-        self._offset = None

@@ -19,7 +19,8 @@ class SlidingPower:
 
     def mean(self) -> Floats:
         # Summed afresh: a running total would keep the rounding error of every large artifact.
-        return self._weights @ self._squares
+        mean: Floats = self._weights.dot(self._squares)
+        return mean
 
     def reset(self) -> None:
         self._squares[:] = 0

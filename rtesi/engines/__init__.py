@@ -8,9 +8,13 @@ from rtesi.arrays import Floats
 class Engine(Protocol):
     """A network with fixed shapes. It keeps any recurrent state from step to step."""
 
-    name: str
     shapes: dict[str, tuple[int, ...]]
     """Of every input and output."""
+    failure: str | None
+    """Why it left the GPU for the CPU, once it has."""
+
+    @property
+    def name(self) -> str: ...
 
     def step(self, **inputs: Floats) -> Floats:
         """The source pattern for these inputs. The next step overwrites the array."""

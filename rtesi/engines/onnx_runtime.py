@@ -10,6 +10,7 @@ class OnnxRuntimeEngine:
     """Runs a graph in buffers that are bound once."""
 
     name = "onnxruntime"
+    failure: str | None = None
 
     def __init__(self, graph: bytes) -> None:
         options = onnxruntime.SessionOptions()

@@ -38,8 +38,8 @@ class EpochLocalizer(Localizer):
         (estimate,) = self.push(case.volts / case.noise_level)
         return np.asarray(estimate.sources * case.noise_level, float)
 
-    def _filtered(self, hop: Samples) -> Samples:
-        return hop
+    def _filtered(self, rows: Floats) -> list[Floats]:
+        return list(rows)
 
 
 def cases(stage: Stage, recipe: Recipe, count: int, seed: int) -> Iterator[Case]:

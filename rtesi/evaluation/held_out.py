@@ -57,7 +57,7 @@ def compare(
 def _unexplained(solver: Solver, adapter: Adapter, eeg: Samples) -> float:
     """Of the whitened signal, at each sample's best scale and sign: the pattern alone counts."""
     measured = adapter.whiten(eeg.T)
-    explained = np.array(solver.solve(eeg, adapter)) @ adapter.fields.T
+    explained = np.array(solver.solve(eeg.T, adapter)) @ adapter.fields.T
     fits = (measured * explained).sum(axis=1) ** 2 / (explained**2).sum(axis=1).clip(1e-60)
     return float(1 - fits.sum() / (measured**2).sum())
 
@@ -70,7 +70,7 @@ def _errors(solver: Solver, adapter: Adapter, head: Head, eeg: Samples, seed: in
     noise /= noise.std(axis=(1, 2), keepdims=True).clip(1e-30)
     errors = []
     for signal, centres in zip(scenes.signals(scenes.courses, noise), scenes.centres, strict=True):
-        currents = np.array(solver.solve((signal / head.scales).T, adapter), float)
+        currents = np.array(solver.solve(signal / head.scales, adapter), float)
         errors.append(localization_error((currents**2).sum(axis=0), positions, positions[centres]))
     return np.array(errors)
 

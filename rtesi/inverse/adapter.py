@@ -64,7 +64,7 @@ class Adapter:
 
     def apply(self, eeg: Floats) -> Floats:
         """Volts (..., channels) to (..., sources), in A m. In a volume, each current's length."""
-        source_map: Floats = (eeg @ self._whitener).astype(np.float32) @ self._kernel
+        source_map: Floats = eeg.dot(self._whitener).astype(np.float32).dot(self._kernel)
         if self._gives_vectors:
             x, y, z = (source_map[..., axis::3] for axis in range(3))
             return np.sqrt(x * x + y * y + z * z)

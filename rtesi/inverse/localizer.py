@@ -19,7 +19,7 @@ from rtesi.head.sites import CAP_19
 from rtesi.inverse.adapter import Adapter
 from rtesi.inverse.background import filter_baseline, sample_background, template_background
 from rtesi.inverse.models import Model, open_model
-from rtesi.options import Options, check_timing
+from rtesi.options import Options, check_backend, check_timing
 
 if TYPE_CHECKING:
     from mne import Forward
@@ -59,6 +59,8 @@ class Localizer:
             file, or an `mne.channels.DigMontage`.
         forward: For a linear solver: the person's own head, as an `mne.Forward` or its file.
         annot: That person's atlas, as FreeSurfer's lh.NAME.annot with rh.NAME.annot beside it.
+        backend: What runs a network: "tensorrt", "onnxruntime", or "auto" for the first that works.
+        precision: "fp32", or on TensorRT also "fp16".
 
     Raises:
         RtesiError: For any argument that it cannot work with.
@@ -75,13 +77,16 @@ class Localizer:
         *,
         forward: "str | os.PathLike[str] | Forward | None" = None,
         annot: str | os.PathLike[str] | None = None,
+        backend: str = "auto",
+        precision: str = "fp32",
     ) -> None:
         check_timing(hop, window)
+        check_backend(backend, precision)
         self.ch_names = list(ch_names)
         self.sfreq = float(sfreq)
         self.output_sfreq = OUTPUT_SFREQ
         if not isinstance(model, Model):
-            model = open_model(model, own_head(forward, annot))
+            model = open_model(model, own_head(forward, annot)).on_backend(backend, precision)
         self.positions = model.sources.positions.copy()
         self.region_names = list(model.sources.region_names)
         self.source_regions = model.sources.regions.copy()
@@ -95,13 +100,14 @@ class Localizer:
         self._solver = model.new_solver()
         self._adapter = self._solver.adapter(self._head, template_background(self._head))
         self._calibrated = False
+        self._backend = self.backend
         self._region_weights = model.sources.region_weights().astype(np.float32)
 
         window = _kept_window(model.name, self._solver.fixed_window, window)
         hop_length, window_length = max(1, round(hop * sfreq)), round(window * OUTPUT_SFREQ)
         self.hop = hop_length / self.sfreq
         self.window = window_length / OUTPUT_SFREQ
-        self._pending = np.zeros((n_channels, hop_length))
+        self._hop_length = hop_length
         self._power = SlidingPower(window_length, len(self.positions))
         self._memory = round(max(self.window, SETTLING_TIME) * sfreq)
         self.reset()
@@ -112,8 +118,8 @@ class Localizer:
 
     @property
     def backend(self) -> str:
-        """What runs the model: "onnxruntime", or "numpy" for a linear solver."""
-        return self._solver.backend
+        """What runs the model now: "tensorrt", "onnxruntime", or "numpy" for a linear solver."""
+        return self._solver.engine.name if self._solver.engine else "numpy"
 
     def calibrate(self, baseline: ArrayLike, sfreq: float | None = None) -> None:
         """Learn the person's background from raw volts (channels, times): about 30 s of rest.
@@ -128,17 +134,15 @@ class Localizer:
 
         NaN and infinite samples are replaced by the channel's last good one, and flagged "gap".
         """
-        samples = self._in_order(chunk)
-        hop_length = self._pending.shape[1]
-        estimates = []
-        while samples.shape[1]:
-            filled = self._n_seen % hop_length
-            taken = min(hop_length - filled, samples.shape[1])
-            self._pending[:, filled : filled + taken] = samples[:, :taken]
-            samples = samples[:, taken:]
-            self._n_seen += taken
-            if filled + taken == hop_length:
-                estimates.append(self._estimate(self._filtered(self._pending)))
+        rows, estimates = np.ascontiguousarray(self._in_order(chunk).T), []
+        while len(rows):
+            n_missing = self._n_missing()
+            if self._feed(rows[:n_missing]):
+                sources = self._solve()
+                self._finish()
+                power, regions = self._power.mean(), self._region_weights.dot(sources)
+                estimates.append(Estimate(self._n_seen - 1, sources, power, regions, self._flags()))
+            rows = rows[n_missing:]
         return estimates
 
     def reset(self) -> None:
@@ -148,7 +152,8 @@ class Localizer:
         self._power.reset()
         self._n_seen = 0
         self._gap_until = 0
-        self._last_good = np.zeros(len(self.ch_names))
+        self._last_good: Floats = np.zeros(len(self.ch_names))
+        self._pending: list[Floats] = []
 
     def _calibrated_adapter(self, filtered: Samples) -> Adapter:
         adapter = self._solver.adapter(self._head, sample_background(self._head, filtered))
@@ -170,38 +175,50 @@ class Localizer:
             )
         return samples[self._order]
 
-    def _filtered(self, hop: Samples) -> Samples:
-        if not np.abs(hop).max() < _MAX_VOLTS:
-            self._gap_until = self._n_seen + self._memory
-            for sample in hop.T:
-                np.copyto(sample, self._last_good, where=~(np.abs(sample) < _MAX_VOLTS))
-                self._last_good[:] = sample
-        self._last_good[:] = hop[:, -1]
-        return self._preprocessor.process(hop)
+    def _n_missing(self) -> int:
+        return self._hop_length - self._n_seen % self._hop_length
 
-    def _flags(self) -> tuple[str, ...]:
-        flags = {
-            "warming-up": self._n_seen < self._memory,
-            "uncalibrated": not self._calibrated,
-            "gap": self._n_seen <= self._gap_until,
-        }
-        return tuple(name for name, raised in flags.items() if raised)
+    def _feed(self, rows: Floats) -> bool:
+        """Take (times, channels), up to the hop's end at most. Whether they reach it."""
+        self._pending += self._filtered(rows)
+        self._n_seen += len(rows)
+        return not self._n_seen % self._hop_length
 
-    def _estimate(self, eeg: Samples) -> Estimate:
-        solved = self._solver.solve(eeg, self._adapter)
-        for currents in solved:
-            self._power.add(currents)
-        sources = np.empty((len(self.positions), eeg.shape[1]), np.float32)
-        for time in range(-eeg.shape[1], 0):
-            sources[:, time] = solved[time]
+    def _filtered(self, rows: Floats) -> list[Floats]:
+        if not np.vdot(rows, rows) < _MAX_VOLTS**2 and self._mend(rows):
+            self._gap_until = self._n_seen + self._n_missing() + self._memory
+        self._last_good = rows[-1]
+        return self._preprocessor.push(rows)
+
+    def _mend(self, rows: Floats) -> bool:
+        is_bad = ~(np.abs(rows) < _MAX_VOLTS)
+        for row, where in zip(rows, is_bad, strict=True):
+            np.copyto(row, self._last_good, where=where)
+            self._last_good = row
+        return bool(is_bad.any())
+
+    def _solve(self) -> Samples:
+        n_times = len(self._pending)
+        self._solved = self._solver.solve(self._pending, self._adapter)
+        self._pending = []
+        if self.backend != self._backend:  # the recurrent state stayed behind on the GPU
+            self._backend, self._gap_until = self.backend, self._n_seen + self._memory
+        sources = np.empty((len(self.positions), n_times), np.float32)
+        for time in range(-n_times, 0):  # a fixed window's older samples count only for `power`
+            sources[:, time] = self._solved[time]
         if self._adapter.in_volume:  # a network's sign there is that of an assumed orientation
             np.abs(sources, out=sources)
-        return Estimate(
-            sample=self._n_seen - 1,
-            sources=sources,
-            power=self._power.mean(),
-            regions=self._region_weights @ sources,
-            flags=self._flags(),
+        return sources
+
+    def _finish(self) -> None:
+        for currents in self._solved:
+            self._power.add(currents)
+
+    def _flags(self) -> tuple[str, ...]:
+        return (
+            ("warming-up",) * (self._n_seen < self._memory)
+            + ("uncalibrated",) * (not self._calibrated)
+            + ("gap",) * (self._n_seen <= self._gap_until)
         )
 
 

@@ -22,7 +22,7 @@ def mne_kernel(name: str, lambda2: float, fields: Floats, head: Head) -> Floats:
     with mne.use_log_level("error"):
         info = mne.create_info(len(fields), 1.0, "mag")
         info["dev_head_t"] = mne.Transform("meg", "head")
-        forward, is_free = _forward(info, fields, head), head.sources.is_volume
+        forward, is_free = as_forward(info, fields, head), head.sources.is_volume
         white = mne.Covariance(np.eye(len(fields)), info.ch_names, [], [], nfree=len(fields))
         each_sensor = mne.EvokedArray(np.eye(len(fields)), info, nave=1)
         pick_ori = "vector" if is_free else None
@@ -55,7 +55,7 @@ def _is_flat(fields: Floats, head: Head) -> bool:
     return head.sources.is_volume and bool((sizes[:, -1] < 1e-4 * sizes[:, 0]).any())
 
 
-def _forward(info: Any, fields: Floats, head: Head) -> Any:
+def as_forward(info: Any, fields: Floats, head: Head) -> Any:
     sources = head.sources
     src = mne.setup_volume_source_space(pos={"rr": sources.positions, "nn": sources.normals})
     src[0]["coord_frame"] = FIFF.FIFFV_COORD_HEAD

@@ -3,12 +3,14 @@
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from rtesi.engines import Engine
+from rtesi.engines.choice import choose_engine
 from rtesi.engines.onnx_runtime import OnnxRuntimeEngine
 from rtesi.errors import RtesiError, listing, reason, suggestion
 from rtesi.head.electrodes import Montage, locate
@@ -40,6 +42,18 @@ class Model:
     def reads_channels(self) -> bool:
         """Whether it is a network for exactly its head's channels, with no adapter."""
         return self.network is not None and self.network.adapter is None
+
+    def on_backend(self, backend: str, precision: str) -> "Model":
+        """A model opens for the CPU; this moves a network to the GPU, if wanted and possible."""
+        if self.network is None:
+            if backend == "tensorrt" or precision != "fp32":
+                raise RtesiError(
+                    f'"{self.name}" is a linear solver, which runs on the CPU in fp32. '
+                    "Leave out --backend and --precision, or choose a network."
+                )
+            return self
+        new_engine = choose_engine(self.network.graph, backend, precision)
+        return replace(self, new_solver=partial(_network_solver, self.network, new_engine))
 
     def check_montage(self, montage: Montage) -> None:
         """One that repeats the cap of a model's training does no harm."""
@@ -108,11 +122,12 @@ def open_model(model: str | os.PathLike[str], head: Head | None = None) -> Model
 
 
 def network_model(name: str, network: NetworkModel) -> Model:
-    return Model(name, partial(_network_solver, network), network.head, network)
+    new_engine = partial(OnnxRuntimeEngine, network.graph)
+    return Model(name, partial(_network_solver, network, new_engine), network.head, network)
 
 
-def _network_solver(network: NetworkModel) -> Solver:
-    engine, head = OnnxRuntimeEngine(network.graph), network.head
+def _network_solver(network: NetworkModel, new_engine: Callable[[], Engine]) -> Solver:
+    engine, head = new_engine(), network.head
     n_sources = len(head.sources if head else template_sources())
     ones = np.ones(len(head.ch_names) if head and network.adapter is None else n_sources)
     solver: Solver

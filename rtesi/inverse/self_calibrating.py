@@ -47,16 +47,15 @@ class SelfCalibratingLocalizer(Localizer):
         is_slow = isinstance(self._solver.method, FromMne) or self._head.gain.size > 10**6
         return _NEEDED + round((_LONG_WAIT if is_slow else _SHORT_WAIT) * OUTPUT_SFREQ)
 
-    def _filtered(self, hop: Samples) -> Samples:
-        eeg = super()._filtered(hop)
-        if not self._calibrated and "gap" not in self._flags():
-            self._collect(eeg)
-        return eeg
+    def _solve(self) -> Samples:
+        if not self._calibrated and self._n_seen > self._gap_until:
+            self._collect(self._pending)
+        return super()._solve()
 
-    def _collect(self, eeg: Samples) -> None:
+    def _collect(self, eeg: list[Floats]) -> None:
         settled = round((self._n_seen / self.sfreq - SETTLING_TIME) * OUTPUT_SFREQ)
-        for sample in eeg.T[max(0, eeg.shape[1] - settled) :]:
-            self._baseline.append(sample)
+        for sample in eeg[max(0, len(eeg) - settled) :]:
+            self._baseline.append(sample.copy())
             if len(self._baseline) == _NEEDED:
                 self._building = _builder.submit(self._build, self._baseline[:])
             elif len(self._baseline) == self._handover:

@@ -1,22 +1,27 @@
 """Preprocessed EEG in, source currents out."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
-from rtesi.arrays import Floats, Samples
+from rtesi.arrays import Floats
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.dsp.window import SlidingPower
 from rtesi.engines import Engine
 from rtesi.head.head import Head
 from rtesi.inverse.adapter import Adapter, Method
-from rtesi.inverse.normalize import normalize, window_size
+from rtesi.inverse.normalize import SILENCE, window_size
+
+Rows = Sequence[Floats] | Floats
+"""(times, channels)"""
 
 
 class Solver(ABC):
     """Serves one stream."""
 
-    backend = "numpy"
+    engine: Engine | None = None
     fixed_window: float | None = None
     """Seconds, if it estimates a whole window at once."""
 
@@ -28,7 +33,7 @@ class Solver(ABC):
         return Adapter(head, background if self.method else None, self.method)
 
     @abstractmethod
-    def solve(self, eeg: Samples, adapter: Adapter) -> list[Floats]:
+    def solve(self, eeg: Rows, adapter: Adapter) -> list[Floats]:
         """The sources' currents at each sample. A fixed window's older ones may come first."""
 
     def reset(self) -> None:  # noqa: B027 (not every solver has a past)
@@ -36,9 +41,9 @@ class Solver(ABC):
 
 
 class LinearSolver(Solver):
-    def solve(self, eeg: Samples, adapter: Adapter) -> list[Floats]:
+    def solve(self, eeg: Rows, adapter: Adapter) -> list[Floats]:
         # One sample at a time, so that rounding does not depend on the hop.
-        return [adapter.apply(sample) for sample in eeg.T]
+        return [adapter.apply(sample) for sample in eeg]
 
 
 class StreamingSolver(Solver):
@@ -46,20 +51,23 @@ class StreamingSolver(Solver):
 
     def __init__(self, method: Method | None, engine: Engine, energy_window: float) -> None:
         super().__init__(method)
-        self._engine, self.backend = engine, engine.name
-        self._energy = SlidingPower(round(energy_window * OUTPUT_SFREQ), engine.shapes["map"][1])
+        self.engine: Engine = engine
+        n_sources = engine.shapes["map"][1]
+        self._energy = SlidingPower(round(energy_window * OUTPUT_SFREQ), n_sources)
+        self._mean = np.full(n_sources, 1 / n_sources, np.float32)
 
-    def solve(self, eeg: Samples, adapter: Adapter) -> list[Floats]:
-        return [self._step(adapter.apply(sample)) for sample in eeg.T]
+    def solve(self, eeg: Rows, adapter: Adapter) -> list[Floats]:
+        return [self._step(adapter.apply(sample)) for sample in eeg]
 
     def reset(self) -> None:
         self._energy.reset()
-        self._engine.reset()
+        self.engine.reset()
 
     def _step(self, source_map: Floats) -> Floats:
         self._energy.add(source_map)
-        source_map, energy, size = normalize(source_map, self._energy.mean())
-        return size * self._engine.step(map=source_map, energy=energy)
+        energy = self._energy.mean()
+        size = math.sqrt(float(energy.dot(self._mean)) + SILENCE)  # as `normalize`, but sooner
+        return size * self.engine.step(map=source_map / size, energy=energy / size**2)
 
 
 class WindowSolver(Solver):
@@ -71,9 +79,11 @@ class WindowSolver(Solver):
         self.fixed_window = n_outputs / OUTPUT_SFREQ if n_outputs > 1 else None
         self._past: Floats | None = None
 
-    def solve(self, eeg: Samples, adapter: Adapter) -> list[Floats]:
-        past = np.zeros((self._context, len(eeg))) if self._past is None else self._past
-        samples = np.vstack([past, eeg.T])
+    def solve(self, eeg: Rows, adapter: Adapter) -> list[Floats]:
+        if not len(eeg):
+            return []
+        past = np.zeros((self._context, len(eeg[0]))) if self._past is None else self._past
+        samples = np.vstack([past, eeg])
         self._past = samples[-self._context :]
         ends = range(len(samples), self._context, -self._n_outputs)[::-1]
         windows = (samples[end - self._context : end] for end in ends)
@@ -90,12 +100,13 @@ class WindowSolver(Solver):
 class WindowNetworkSolver(WindowSolver):
     def __init__(self, method: Method | None, engine: Engine, by_field_power: bool) -> None:
         super().__init__(method, engine.shapes["window"][1], engine.shapes["pattern"][1])
-        self._engine, self.backend, self._by_field_power = engine, engine.name, by_field_power
+        self.engine: Engine = engine
+        self._by_field_power = by_field_power
 
     def _estimate(self, window: Floats, adapter: Adapter) -> Floats:
         inputs = adapter.apply(window)
         size = window_size(inputs)
-        patterns = self._engine.step(window=inputs / size)
+        patterns = self.engine.step(window=inputs / size)
         if not inputs.any():  # its biases would make something of nothing
             return np.zeros_like(patterns)
         if self._by_field_power:

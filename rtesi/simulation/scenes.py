@@ -78,7 +78,7 @@ class Stage:
         counts = rng.choice(recipe.counts, (count, 1))
         present = np.asarray(np.arange(max(recipe.counts)) < counts)
         centres, shapes = self._place(rng, recipe, present)
-        courses = _MOMENT * recipe.courses(rng, *present.shape) * shapes.any(axis=2)[:, :, None]
+        courses = _MOMENT * recipe.courses(rng, *present.shape) * shapes.any(axis=2, keepdims=True)
         fields = np.zeros((*present.shape, len(self.lead_field)))
         fields[present] = self._fields(rng, recipe, shapes[present])
         products = (fields @ fields.transpose(0, 2, 1)) * (courses @ courses.transpose(0, 2, 1))

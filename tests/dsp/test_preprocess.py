@@ -38,7 +38,7 @@ def test_mains_and_all_that_could_alias_are_stopped(sfreq):
 def test_the_delay_of_alpha_is_the_same_at_every_rate(sfreq):
     output, times = tone_response(sfreq, 10)
     lag = -np.angle(1j * np.mean(output * np.exp(-2j * np.pi * 10 * times))) / (2 * np.pi * 10)
-    assert lag == pytest.approx(0.012, abs=0.0005)
+    assert lag == pytest.approx(0.0098, abs=0.0005)
 
 
 @pytest.mark.parametrize("sfreq", RATES)

@@ -107,7 +107,7 @@ def test_one_cap_learns_and_scales_by_the_global_field_power(train, tmp_path):
     record = json.loads((folder / "manifest.json").read_text())["training"]
     assert record["validation"]["error_mm"] < 25  # by chance, 50
     model, eeg = open_model(folder), resting_eeg(0.5, sfreq=100)
-    currents = model.new_solver().solve(eeg + 1e-3, Adapter(model.head, None, None))
+    currents = model.new_solver().solve(eeg.T + 1e-3, Adapter(model.head, None, None))
     explained = model.head.lead_field @ np.array(currents).T
     assert_close(explained.std(axis=0), eeg.std(axis=0))
     with pytest.raises(RtesiError, match="exactly 32 channels, and this input lacks AF3"):

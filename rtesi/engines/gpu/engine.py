@@ -1,0 +1,144 @@
+"""The GPU engine."""
+
+import ctypes
+import logging
+import weakref
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from rtesi.arrays import Floats
+from rtesi.engines.gpu.device import Gpu, GpuError
+
+log = logging.getLogger(__name__)
+
+_WARM_UP_STEPS = 3
+
+
+class TensorRtEngine:
+    """Runs a plan in fixed buffers on its own stream, as one CUDA graph where it can."""
+
+    name = "tensorrt"
+    failure: str | None = None
+
+    def __init__(self, gpu: Gpu, plan: bytes) -> None:
+        self._gpu, self._owned = gpu, ExitStack()
+        self.close = weakref.finalize(self, self._owned.close)
+        self._graph: Any = None
+        try:
+            self._stream = self._own(
+                "cudaStreamDestroy", "cudaStreamCreateWithFlags", gpu.cuda.cudaStreamNonBlocking
+            )
+            self._load(plan)
+            self._allocate()
+            self._warm_up()  # a first run does what a capture forbids
+            self._capture()
+            self._warm_up()
+            self.reset()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def is_captured(self) -> bool:
+        return self._graph is not None
+
+    def step(self, **inputs: Floats) -> Floats:
+        if not self.close.alive:  # its arrays point at freed memory
+            raise GpuError("The TensorRT engine is closed.")
+        for name, values in inputs.items():
+            self._pinned[name][0] = values
+        if self._graph is None:
+            self._enqueue()
+        else:
+            self._gpu.call("cudaGraphLaunch", self._graph, self._stream)
+        self._gpu.call("cudaStreamSynchronize", self._stream)
+        np.copyto(self._pattern, self._pinned["pattern"][0])
+        return self._pattern
+
+    def reset(self) -> None:
+        if "state" in self._device:
+            state, size = self._device["state"], self._size("state")
+            self._gpu.call("cudaMemsetAsync", state, 0, size, self._stream)
+            self._gpu.call("cudaStreamSynchronize", self._stream)
+
+    def _own(self, release: str, acquire: str, *arguments: Any) -> Any:
+        handle = self._gpu.call(acquire, *arguments)
+        self._owned.callback(_release, self._gpu, release, handle)
+        return handle
+
+    def _load(self, plan: bytes) -> None:
+        # Each must outlive the next, so only this list holds them, and lets go from its end.
+        self._chain: list[Any] = []
+        gpu, chain = self._gpu, self._chain
+        self._owned.callback(_unwind, chain)
+        chain.append(gpu.make("Runtime"))
+        chain.append(gpu.require(chain[0].deserialize_cuda_engine(plan), "load the engine"))
+        chain.append(gpu.require(chain[1].create_execution_context(), "make a context"))
+        names = [chain[1].get_tensor_name(k) for k in range(chain[1].num_io_tensors)]
+        self.shapes = {name: tuple(chain[1].get_tensor_shape(name)) for name in names}
+
+    def _allocate(self) -> None:
+        """Each tensor has an allocation of its own, which CUDA aligns as TensorRT needs."""
+        self._device: dict[str, int] = {}
+        self._pinned: dict[str, Floats] = {}
+        for name, shape in self.shapes.items():
+            size = self._size(name)
+            self._device[name] = self._own("cudaFree", "cudaMalloc", size)
+            is_bound = self._chain[-1].set_tensor_address(name, self._device[name])
+            self._gpu.require(is_bound, f'bind "{name}"')
+            if name not in ("state", "next_state"):
+                address = self._own("cudaFreeHost", "cudaMallocHost", size)
+                pointer = ctypes.cast(address, ctypes.POINTER(ctypes.c_float))
+                self._pinned[name] = np.ctypeslib.as_array(pointer, shape)
+                self._pinned[name][:] = 1
+        self._pattern = np.zeros(self.shapes["pattern"][1:], np.float32)
+        self._owned.callback(_release, self._gpu, "cudaStreamSynchronize", self._stream)
+        self.reset()
+
+    def _warm_up(self) -> None:
+        for _ in range(_WARM_UP_STEPS):
+            self.step()
+
+    def _enqueue(self) -> None:
+        kinds, device = self._gpu.cuda.cudaMemcpyKind, self._device
+        host = {name: array.ctypes.data for name, array in self._pinned.items()}
+        for name in host.keys() - {"pattern"}:
+            self._copy(name, device[name], host[name], kinds.cudaMemcpyHostToDevice)
+        self._gpu.require(self._chain[-1].execute_async_v3(int(self._stream)), "run the engine")
+        self._copy("pattern", host["pattern"], device["pattern"], kinds.cudaMemcpyDeviceToHost)
+        if "state" in device:  # copied, not swapped, because a CUDA graph's addresses are frozen
+            kind = kinds.cudaMemcpyDeviceToDevice
+            self._copy("state", device["state"], device["next_state"], kind)
+
+    def _capture(self) -> None:
+        gpu, mode = self._gpu, self._gpu.cuda.cudaStreamCaptureMode.cudaStreamCaptureModeThreadLocal
+        try:
+            gpu.call("cudaStreamBeginCapture", self._stream, mode)
+            try:
+                self._enqueue()
+            finally:
+                recorded = self._own("cudaGraphDestroy", "cudaStreamEndCapture", self._stream)
+            self._graph = self._own("cudaGraphExecDestroy", "cudaGraphInstantiate", recorded, 0)
+        except GpuError as error:
+            gpu.cuda.cudaGetLastError()  # reading it clears it
+            log.info("Running without a CUDA graph, which is a little slower: %s", error)
+
+    def _copy(self, name: str, target: int, source: int, kind: Any) -> None:
+        self._gpu.call("cudaMemcpyAsync", target, source, self._size(name), kind, self._stream)
+
+    def _size(self, name: str) -> int:
+        return 4 * int(np.prod(self.shapes[name]))
+
+
+def _release(gpu: Gpu, function: str, handle: Any) -> None:
+    try:
+        gpu.call(function, handle)
+    except GpuError as error:  # a failed GPU refuses this too, and the rest must still be tried
+        log.debug("While freeing the GPU: %s", error)
+
+
+def _unwind(chain: list[Any]) -> None:
+    while chain:
+        chain.pop()

@@ -1,0 +1,38 @@
+"""Comparing an engine with ONNX Runtime."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtesi.arrays import Floats
+from rtesi.engines import Engine
+from rtesi.engines.onnx_runtime import OnnxRuntimeEngine
+
+TOLERANCES = {"fp32": 1e-3, "fp16": 3e-2}
+
+_STEPS = 16  # enough for a mistake in the recurrent state to show
+
+
+def difference_from_cpu(engine: Engine, graph: bytes) -> float:
+    """The largest over a few steps, relative to the largest output. NaN if the engine gives any."""
+    reference = OnnxRuntimeEngine(graph)
+    if engine.shapes != reference.shapes:
+        return np.inf
+    engine.reset()
+    got, expected = (
+        np.array([each.step(**inputs).copy() for inputs in probes(each, _STEPS)])
+        for each in (engine, reference)
+    )
+    engine.reset()
+    return float(np.abs(got - expected).max() / (np.abs(expected).max() + 1e-30))
+
+
+def probes(engine: Engine, count: int) -> Iterator[dict[str, Floats]]:
+    """Always the same inputs, of the size that a solver gives."""
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        if "window" in engine.shapes:
+            yield {"window": rng.standard_normal(engine.shapes["window"][1:], np.float32)}
+        else:
+            source_map = rng.standard_normal(engine.shapes["map"][1:], np.float32)
+            yield {"map": source_map, "energy": source_map**2}

@@ -1,0 +1,1 @@
+"""The parts of `rtesi bench`. See docs/performance.md for their methods."""
