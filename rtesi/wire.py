@@ -1,5 +1,6 @@
 """The bytes that the daemon and its clients exchange. See docs/protocol.md."""
 
+from collections.abc import Callable
 from typing import Any
 
 import msgpack
@@ -10,11 +11,16 @@ TOPICS = ("sources", "power", "regions", "status")
 DATA_ADDRESS = "tcp://127.0.0.1:7420"
 CONTROL_ADDRESS = "tcp://127.0.0.1:7421"
 
+_FLOAT = np.dtype("<f4")
+
+
+def packer() -> Callable[[dict[str, Any]], bytes]:
+    """A `pack` that reuses its buffer, for one thread at a time."""
+    return msgpack.Packer(default=_pack_array).pack  # type: ignore[no-any-return]
+
 
 def pack(fields: dict[str, Any]) -> bytes:
-    # A small first buffer: msgpack's default of 256 kB is slow to allocate for every message.
-    packed: bytes = msgpack.packb(fields, default=_pack_array, buf_size=16_384)
-    return packed
+    return packer()(fields)
 
 
 def unpack(payload: bytes) -> dict[str, Any]:
@@ -38,7 +44,7 @@ def full_address(address: str) -> str:
 
 
 def _pack_array(array: Any) -> dict[str, Any]:
-    data = np.asarray(array, "<f4")
+    data = np.asarray(array, _FLOAT)
     return {"dtype": "<f4", "shape": data.shape, "data": data.tobytes()}
 
 

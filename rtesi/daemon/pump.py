@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from rtesi.inverse.live import LiveLocalizer
 
 _PULL_TIMEOUT = 0.1
+# With few cores, working ahead at once would keep ZeroMQ's thread and the subscriber waiting.
+_DELIVERY_TIME = 0.0004
 _MAX_STAMP_STEP = 0.25  # amplifiers stamp in bursts, so shorter steps need not be losses
 
 
@@ -69,7 +72,12 @@ class Pump:
             solved = local_clock()
             timestamp = stamps[-1] + self._inlet.clock_offset
             self._publish(sources, timestamp)
-            tally.times.add(timestamp, pulled, filtered, solved, local_clock())
+            sent = local_clock()
+            if sources.size and not self._inlet.backlog():
+                time.sleep(_DELIVERY_TIME)
+            resumed = local_clock()
+            localizer.prepare()
+            tally.times.add(timestamp, pulled, filtered, solved, sent, local_clock() - resumed)
         if self._first_second is not None:
             self._check_first_second([*self._first_second, rows])
 

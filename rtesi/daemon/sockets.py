@@ -57,7 +57,7 @@ class Publisher:
 
     def __init__(self, socket: zmq.Socket[bytes]) -> None:
         self._socket = socket
-        self._lock = threading.Lock()
+        self._lock, self._pack = threading.Lock(), wire.packer()
         self._prefixes: set[bytes] = set()
         self._wanted: set[bytes] = set()
 
@@ -78,8 +78,8 @@ class Publisher:
                 self._wanted = {topic for topic in _TOPICS if self._is_subscribed(topic)}
 
     def send(self, topic: bytes, fields: dict[str, Any]) -> None:
-        payload = wire.pack(fields)
         with self._lock:
+            payload = self._pack(fields)
             self._socket.send(topic, _MORE)
             self._socket.send(payload)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-STAGES = ("transport", "filters", "model", "publish", "total")
+STAGES = ("transport", "filters", "model", "publish", "total", "ahead")
 
 _KEPT_HOPS = 1000
 _PERCENTILES = (50, 95, 99)
@@ -18,7 +18,13 @@ class StageTimes:
         self._count = 0
 
     def add(
-        self, sampled: float, pulled: float, filtered: float, solved: float, sent: float
+        self,
+        sampled: float,
+        pulled: float,
+        filtered: float,
+        solved: float,
+        sent: float,
+        ahead: float,
     ) -> None:
         self._seconds[self._count % _KEPT_HOPS] = (
             pulled - sampled,
@@ -26,6 +32,7 @@ class StageTimes:
             solved - filtered,
             sent - solved,
             sent - pulled,
+            ahead,
         )
         self._count += 1
 

@@ -1,23 +1,27 @@
-"""IIR filtering of a stream."""
+"""The high-pass filter, without scipy.signal: loading that would slow every start."""
 
 import numpy as np
-from scipy.signal import tf2ss
 
 from rtesi.arrays import Floats
 
 
-class CausalFilter:
-    """A low-order IIR filter, one sample of all channels at a time.
+class HighPass:
+    """Butterworth of order 2, one sample of all channels at a time."""
 
-    One matrix takes (state, input) to (next state, output), which is several times faster than a
-    call to SciPy's lfilter.
-    """
-
-    def __init__(self, numerator: Floats, denominator: Floats, n_channels: int) -> None:
-        a, b, c, d = tf2ss(numerator, denominator)
-        # Rows of state, input and output. With a row of its own, no input overwrites an output.
-        self._step = np.zeros((len(a) + 2, len(a) + 2))
-        self._step[:-2, :-1], self._step[-1:, :-1] = np.hstack([a, b]), np.hstack([c, d])
+    def __init__(self, cutoff: float, sfreq: float, n_channels: int) -> None:
+        warped = np.tan(np.pi * cutoff / sfreq)
+        gain = 1 / (1 + np.sqrt(2) * warped + warped**2)
+        a1, a2 = 2 * (warped**2 - 1) * gain, (1 - np.sqrt(2) * warped + warped**2) * gain
+        # One product takes the rows (two states, input, output) to their next values. With a row of
+        # its own, an output is never overwritten by the next input.
+        self._step = np.array(
+            [
+                [-a1, 1, (-2 - a1) * gain, 0],
+                [-a2, 0, (1 - a2) * gain, 0],
+                [0, 0, 0, 0],
+                [1, 0, gain, 0],
+            ]
+        )
         self._stack: Floats = np.zeros((len(self._step), n_channels))
 
     def step(self, sample: Floats) -> Floats:

@@ -1,10 +1,9 @@
 """Band-pass, mains notches and resampling: what every model's input has been through."""
 
 import numpy as np
-from scipy import signal
 
 from rtesi.arrays import Floats, Samples
-from rtesi.dsp.filter import CausalFilter
+from rtesi.dsp.filter import HighPass
 from rtesi.dsp.low_pass import PASS_EDGE
 from rtesi.dsp.resample import Resampler
 from rtesi.errors import RtesiError
@@ -25,8 +24,7 @@ class Preprocessor:
                 "Hz. Set the amplifier to a rate in that range."
             )
         self._resampler = Resampler(float(sfreq), OUTPUT_SFREQ, n_channels)
-        numerator, denominator = signal.butter(2, BAND[0], "highpass", fs=OUTPUT_SFREQ)
-        self._high_pass = CausalFilter(numerator, denominator, n_channels)
+        self._high_pass = HighPass(BAND[0], OUTPUT_SFREQ, n_channels)
 
     def push(self, rows: Floats) -> list[Floats]:
         """Take (times, channels), and give the output samples that they complete."""

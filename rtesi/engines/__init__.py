@@ -17,6 +17,10 @@ class Engine(Protocol):
     def name(self) -> str: ...
 
     def step(self, **inputs: Floats) -> Floats:
-        """The source pattern for these inputs. The next step overwrites the array."""
+        """The pattern or gate for these inputs. The next step overwrites the array."""
 
     def reset(self) -> None: ...
+
+
+def output_name(shapes: dict[str, tuple[int, ...]]) -> str:
+    return "gate" if "gate" in shapes else "pattern"

@@ -4,6 +4,7 @@ import numpy as np
 import onnxruntime
 
 from rtesi.arrays import Floats
+from rtesi.engines import output_name
 
 
 class OnnxRuntimeEngine:
@@ -21,6 +22,7 @@ class OnnxRuntimeEngine:
         inputs, outputs = self._session.get_inputs(), self._session.get_outputs()
         self._buffers = {port.name: np.zeros(port.shape, np.float32) for port in inputs + outputs}
         self.shapes = {name: buffer.shape for name, buffer in self._buffers.items()}
+        self._output: Floats = self._buffers[output_name(self.shapes)][0]
         self._state = self._buffers.get("state", np.zeros(0))
         self._next_state = self._buffers.get("next_state", self._state)
         for ports, bind in (inputs, self._binding.bind_input), (outputs, self._binding.bind_output):
@@ -33,8 +35,7 @@ class OnnxRuntimeEngine:
             self._buffers[name][0] = values
         self._session.run_with_iobinding(self._binding)
         self._state[:] = self._next_state
-        pattern: Floats = self._buffers["pattern"][0]
-        return pattern
+        return self._output
 
     def reset(self) -> None:
         self._state[:] = 0

@@ -46,10 +46,14 @@ def cast_rays(vertices: Floats, triangles: Ints, directions: Floats) -> csr_arra
     a, b, c = vertices[triangles.T]
     faces = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)])
     volumes = (a * faces[0]).sum(axis=1)
-    # A ray is a mix of a triangle's corners, with no negative part only if it passes through.
-    mix = directions @ (faces / volumes[:, None]).transpose(0, 2, 1)
-    nearness = np.where(mix.min(axis=0) > -1e-6, mix.sum(axis=0), 0)
-    rays, hit = np.arange(len(directions)), nearness.argmax(axis=1)
-    weights = (mix[:, rays, hit] / nearness[rays, hit]).T
+    to_corners = (faces / volumes[:, None]).transpose(0, 2, 1)
+    rays, hit = np.arange(len(directions)), np.zeros(len(directions), int)
+    weights = np.zeros((len(directions), 3))
+    for few in np.array_split(rays, len(rays) // 16 + 1):  # all at once would take 50 MB for a cap
+        # A ray is a mix of a triangle's corners, with no negative part only if it passes through.
+        mix = directions[few] @ to_corners
+        nearness = np.where(mix.min(axis=0) > -1e-6, mix.sum(axis=0), 0)
+        hit[few] = nearness.argmax(axis=1)
+        weights[few] = (mix[:, range(len(few)), hit[few]] / nearness.max(axis=1)).T
     places = (np.repeat(rays, 3), triangles[hit].ravel())
     return csr_array((weights.ravel(), places), shape=(len(rays), len(vertices)))

@@ -6,7 +6,10 @@ from rtesi.inverse.self_calibrating import SelfCalibratingLocalizer
 
 
 class LiveLocalizer(SelfCalibratingLocalizer):
-    """For each hop: `feed` until it says so, `solve`, `regions` if wanted, `finish`, `power`."""
+    """For each hop: `feed` until it says so, `solve`, `finish`, `prepare`.
+
+    `regions` may follow `solve`, and `power` may follow `finish`.
+    """
 
     @property
     def order(self) -> Ints:
@@ -29,7 +32,6 @@ class LiveLocalizer(SelfCalibratingLocalizer):
 
     def measure_delay(self) -> dict[str, float]:
         """This also resets the stream."""
-        self.reset()
         delay = signal_delay(self._solver, self._adapter, self._head, self.sfreq, self.hop)
         self.reset()
         return delay
@@ -54,3 +56,6 @@ class LiveLocalizer(SelfCalibratingLocalizer):
 
     def power(self) -> Floats:
         return self._power.mean()
+
+    def prepare(self) -> None:
+        self._prepare()

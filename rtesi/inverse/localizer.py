@@ -126,7 +126,7 @@ class Localizer:
 
         Give `sfreq` if the baseline's rate is not the stream's.
         """
-        filtered = filter_baseline(self._in_order(baseline), self.sfreq if sfreq is None else sfreq)
+        filtered = filter_baseline(self._rows(baseline).T, self.sfreq if sfreq is None else sfreq)
         self._adapter, self._calibrated = self._calibrated_adapter(filtered), True
 
     def push(self, chunk: ArrayLike) -> list[Estimate]:
@@ -134,7 +134,7 @@ class Localizer:
 
         NaN and infinite samples are replaced by the channel's last good one, and flagged "gap".
         """
-        rows, estimates = np.ascontiguousarray(self._in_order(chunk).T), []
+        rows, estimates = self._rows(chunk), []
         while len(rows):
             n_missing = self._n_missing()
             if self._feed(rows[:n_missing]):
@@ -142,6 +142,7 @@ class Localizer:
                 self._finish()
                 power, regions = self._power.mean(), self._region_weights.dot(sources)
                 estimates.append(Estimate(self._n_seen - 1, sources, power, regions, self._flags()))
+                self._prepare()
             rows = rows[n_missing:]
         return estimates
 
@@ -166,14 +167,15 @@ class Localizer:
             )
         return adapter
 
-    def _in_order(self, chunk: ArrayLike) -> Samples:
+    def _rows(self, chunk: ArrayLike) -> Floats:
+        """A copy as (times, channels), in the inner order."""
         samples = np.asarray(chunk, dtype=float)
         if samples.ndim != 2 or len(samples) != len(self.ch_names):
             raise RtesiError(
                 f"Expected an array of ({len(self.ch_names)} channels, times), but got the shape "
                 f"{samples.shape}. Give one row for each channel; LSL chunks need transposing."
             )
-        return samples[self._order]
+        return samples.T.take(self._order, 1)
 
     def _n_missing(self) -> int:
         return self._hop_length - self._n_seen % self._hop_length
@@ -200,7 +202,6 @@ class Localizer:
     def _solve(self) -> Samples:
         n_times = len(self._pending)
         self._solved = self._solver.solve(self._pending, self._adapter)
-        self._pending = []
         if self.backend != self._backend:  # the recurrent state stayed behind on the GPU
             self._backend, self._gap_until = self.backend, self._n_seen + self._memory
         sources = np.empty((len(self.positions), n_times), np.float32)
@@ -213,6 +214,11 @@ class Localizer:
     def _finish(self) -> None:
         for currents in self._solved:
             self._power.add(currents)
+
+    def _prepare(self) -> None:
+        """All that can wait until the hop's results are out."""
+        self._pending = []
+        self._solver.prepare()
 
     def _flags(self) -> tuple[str, ...]:
         return (

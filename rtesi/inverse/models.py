@@ -19,7 +19,13 @@ from rtesi.head.sites import canonical
 from rtesi.head.sources import SourceSpace, TemplateSources, template_sources
 from rtesi.inverse.bundle import GRAPH, NetworkModel, damaged, load_bundle
 from rtesi.inverse.classical import LAMBDA2, LINEAR_SOLVERS, linear_method
-from rtesi.inverse.solvers import LinearSolver, Solver, StreamingSolver, WindowNetworkSolver
+from rtesi.inverse.solvers import (
+    GatingSolver,
+    LinearSolver,
+    Solver,
+    StreamingSolver,
+    WindowNetworkSolver,
+)
 
 _MODELS = Path(__file__).parents[1] / "data" / "models"
 _BUNDLED = {"default": "lstm", "lstm": "lstm", "esbn": "esbn", "dst-dae": "dst-dae"}
@@ -137,7 +143,8 @@ def _network_solver(network: NetworkModel, new_engine: Callable[[], Engine]) -> 
         solver = WindowNetworkSolver(network.adapter, engine, network.scale_by_field_power)
     else:
         pattern = engine.step(map=ones, energy=ones)
-        solver = StreamingSolver(network.adapter, engine, network.energy_window)
+        kind = GatingSolver if "gate" in engine.shapes else StreamingSolver
+        solver = kind(network.adapter, engine, network.energy_window)
     if pattern.shape[-1] != n_sources:
         raise ValueError(f"it gives {pattern.shape[-1]} sources, not {n_sources}")
     solver.reset()

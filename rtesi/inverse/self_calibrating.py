@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rtesi.arrays import Floats, Ints, Samples
+from rtesi.arrays import Floats, Ints
 from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME
 from rtesi.errors import RtesiError
 from rtesi.inverse.adapter import Adapter
@@ -47,10 +47,10 @@ class SelfCalibratingLocalizer(Localizer):
         is_slow = isinstance(self._solver.method, FromMne) or self._head.gain.size > 10**6
         return _NEEDED + round((_LONG_WAIT if is_slow else _SHORT_WAIT) * OUTPUT_SFREQ)
 
-    def _solve(self) -> Samples:
+    def _prepare(self) -> None:
         if not self._calibrated and self._n_seen > self._gap_until:
             self._collect(self._pending)
-        return super()._solve()
+        super()._prepare()
 
     def _collect(self, eeg: list[Floats]) -> None:
         settled = round((self._n_seen / self.sfreq - SETTLING_TIME) * OUTPUT_SFREQ)

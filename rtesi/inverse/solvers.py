@@ -36,6 +36,9 @@ class Solver(ABC):
     def solve(self, eeg: Rows, adapter: Adapter) -> list[Floats]:
         """The sources' currents at each sample. A fixed window's older ones may come first."""
 
+    def prepare(self) -> None:  # noqa: B027 (not every solver can work ahead)
+        """Do now what the next `solve` would otherwise begin with."""
+
     def reset(self) -> None:  # noqa: B027 (not every solver has a past)
         """Forget the stream's past."""
 
@@ -57,17 +60,45 @@ class StreamingSolver(Solver):
         self._mean = np.full(n_sources, 1 / n_sources, np.float32)
 
     def solve(self, eeg: Rows, adapter: Adapter) -> list[Floats]:
-        return [self._step(adapter.apply(sample)) for sample in eeg]
+        return [self._currents(adapter.apply(sample)) for sample in eeg]
 
     def reset(self) -> None:
         self._energy.reset()
         self.engine.reset()
 
-    def _step(self, source_map: Floats) -> Floats:
+    def _currents(self, source_map: Floats) -> Floats:
+        pattern, size = self._step(source_map)
+        return size * pattern
+
+    def _step(self, source_map: Floats) -> tuple[Floats, float]:
         self._energy.add(source_map)
         energy = self._energy.mean()
         size = math.sqrt(float(energy.dot(self._mean)) + SILENCE)  # as `normalize`, but sooner
-        return size * self.engine.step(map=source_map / size, energy=energy / size**2)
+        return self.engine.step(map=source_map / size, energy=energy / size**2), size
+
+
+class GatingSolver(StreamingSolver):
+    """The map times a gate from the samples before it, so the network can run between hops."""
+
+    _gate: Floats
+    _unseen: Floats | None
+
+    def __init__(self, method: Method | None, engine: Engine, energy_window: float) -> None:
+        super().__init__(method, engine, energy_window)
+        self.reset()
+
+    def prepare(self) -> None:
+        if self._unseen is not None:
+            self._gate, self._unseen = self._step(self._unseen)[0], None
+
+    def reset(self) -> None:
+        super().reset()
+        self._gate, self._unseen = self._mean, None
+
+    def _currents(self, source_map: Floats) -> Floats:
+        self.prepare()
+        self._unseen = source_map
+        return self._gate * source_map
 
 
 class WindowSolver(Solver):

@@ -69,7 +69,8 @@ def check_parity(network: Network, graph: bytes, batch: Streams | Windows) -> fl
     if isinstance(batch, Streams):
         maps, energies = batch.maps[:1], batch.energies[:1]
         state = torch.zeros(engine.shapes["state"])
-        expected = network(torch.tensor(maps), torch.tensor(energies), state, slice(None))[0][0]
+        log_gate = network(torch.tensor(maps), torch.tensor(energies), state, slice(None))[1]
+        expected = log_gate[0].exp()
         steps = zip(maps[0], energies[0], strict=True)
         got = [engine.step(map=source_map, energy=energy).copy() for source_map, energy in steps]
     else:
@@ -89,7 +90,7 @@ def _export_graph(network: Network, batch: Streams | Windows) -> bytes:
     module: nn.Module = network
     if isinstance(batch, Streams):
         assert isinstance(network, StreamingNetwork)
-        module, outputs = _Step(network).eval(), ["pattern", "next_state"]
+        module, outputs = _Step(network).eval(), ["gate", "next_state"]
         inputs = {"map": batch.maps[0, :1], "energy": batch.energies[0, :1]}
         inputs["state"] = np.ones((1, network.state_size), np.float32)
     else:

@@ -192,7 +192,7 @@ def test_impossible_timing_is_refused(timing):
 def test_self_calibration_equals_calibrating_on_the_first_30_s():
     eeg = resting_eeg(32)
     live = SelfCalibratingLocalizer(CAP_32, SFREQ, "sloreta", hop=0.1).push(eeg)
-    assert next(e.sample for e in live if "uncalibrated" not in e.flags) == 30.5 * SFREQ - 1
+    assert next(e.sample for e in live if "uncalibrated" not in e.flags) == 30.6 * SFREQ - 1
     by_hand = Localizer(CAP_32, SFREQ, "sloreta", hop=0.1)
     by_hand.calibrate(eeg[:, : 30 * SFREQ])
     assert_close(live[-1].power, by_hand.push(eeg)[-1].power)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rtesi.arrays import Floats
+from rtesi.engines import output_name
 from rtesi.engines.gpu.device import Gpu, GpuError
 
 log = logging.getLogger(__name__)
@@ -54,8 +55,8 @@ class TensorRtEngine:
         else:
             self._gpu.call("cudaGraphLaunch", self._graph, self._stream)
         self._gpu.call("cudaStreamSynchronize", self._stream)
-        np.copyto(self._pattern, self._pinned["pattern"][0])
-        return self._pattern
+        np.copyto(self._output, self._pinned[self._output_name][0])
+        return self._output
 
     def reset(self) -> None:
         if "state" in self._device:
@@ -78,6 +79,7 @@ class TensorRtEngine:
         chain.append(gpu.require(chain[1].create_execution_context(), "make a context"))
         names = [chain[1].get_tensor_name(k) for k in range(chain[1].num_io_tensors)]
         self.shapes = {name: tuple(chain[1].get_tensor_shape(name)) for name in names}
+        self._output_name = output_name(self.shapes)
 
     def _allocate(self) -> None:
         """Each tensor has an allocation of its own, which CUDA aligns as TensorRT needs."""
@@ -93,7 +95,7 @@ class TensorRtEngine:
                 pointer = ctypes.cast(address, ctypes.POINTER(ctypes.c_float))
                 self._pinned[name] = np.ctypeslib.as_array(pointer, shape)
                 self._pinned[name][:] = 1
-        self._pattern = np.zeros(self.shapes["pattern"][1:], np.float32)
+        self._output = np.zeros(self.shapes[self._output_name][1:], np.float32)
         self._owned.callback(_release, self._gpu, "cudaStreamSynchronize", self._stream)
         self.reset()
 
@@ -104,10 +106,15 @@ class TensorRtEngine:
     def _enqueue(self) -> None:
         kinds, device = self._gpu.cuda.cudaMemcpyKind, self._device
         host = {name: array.ctypes.data for name, array in self._pinned.items()}
-        for name in host.keys() - {"pattern"}:
+        for name in host.keys() - {self._output_name}:
             self._copy(name, device[name], host[name], kinds.cudaMemcpyHostToDevice)
         self._gpu.require(self._chain[-1].execute_async_v3(int(self._stream)), "run the engine")
-        self._copy("pattern", host["pattern"], device["pattern"], kinds.cudaMemcpyDeviceToHost)
+        self._copy(
+            self._output_name,
+            host[self._output_name],
+            device[self._output_name],
+            kinds.cudaMemcpyDeviceToHost,
+        )
         if "state" in device:  # copied, not swapped, because a CUDA graph's addresses are frozen
             kind = kinds.cudaMemcpyDeviceToDevice
             self._copy("state", device["state"], device["next_state"], kind)

@@ -30,9 +30,9 @@ class FallbackEngine:
 
     def step(self, **inputs: Floats) -> Floats:
         try:
-            pattern = self._active.step(**inputs)
-            if self._active is self._cpu or np.isfinite(pattern).all():
-                return pattern
+            output = self._active.step(**inputs)
+            if self._active is self._cpu or np.isfinite(output).all():
+                return output
             self._fall_back("The engine gave NaN or infinite currents.")
         except GpuError as error:
             self._fall_back(str(error))

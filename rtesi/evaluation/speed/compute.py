@@ -51,11 +51,13 @@ def measure(
             "cached kernel, all threads": (None, lambda _: _power(kernel @ window)),
             route: (None, lambda _: _power(apply(newest() if newest else window))),
         }
+        entries, rng = list(contestants.values()), np.random.default_rng(0)
         seconds = np.zeros((n_hops, len(contestants)))
         for hop, chunk in enumerate(chunks):
             window = np.hstack([window[:, chunk.shape[1] :], chunk])
             outlet.push(chunk)
-            for column, (threads, contestant) in enumerate(contestants.values()):
+            for column in rng.permutation(len(entries)):  # each inherits the last one's caches
+                threads, contestant = entries[column]
                 with blas.limit(limits=threads):
                     started = time.perf_counter()
                     contestant(chunk)

@@ -45,7 +45,7 @@ class Network(nn.Module, ABC):
 
 
 class StreamingNetwork(Network):
-    """A causal network from the adapter's map and its energy to a source pattern."""
+    """A causal network from the adapter's map and its energy to a gate on that map."""
 
     state_size: int
 
@@ -55,13 +55,13 @@ class StreamingNetwork(Network):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Run (examples, times, sources).
 
-        Gives the patterns and the log-probability of each source being active, both at `times`
-        only, and the state after the last sample.
+        Gives the gated maps and the gate's logarithm, both at `times` only, and the state after
+        the last sample.
         """
 
     @abstractmethod
     def step(self, source_map: Tensor, energy: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Run one sample, (1, sources), to its pattern and the next state. This is exported."""
+        """Run one sample, (1, sources), to its gate and the next state. This is exported."""
 
 
 class WindowNetwork(Network):

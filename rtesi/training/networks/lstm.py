@@ -58,8 +58,7 @@ class Lstm(StreamingNetwork):
         enter, keep, new, leave = torch.split(gates, _HIDDEN, dim=1)
         cell = keep.sigmoid() * cell + enter.sigmoid() * new.tanh()
         output = leave.sigmoid() * cell.tanh()
-        pattern = self._logits(output, contrast).softmax(-1) * source_map
-        return pattern, torch.cat([output, cell], dim=1)
+        return self._logits(output, contrast).softmax(-1), torch.cat([output, cell], dim=1)
 
     def _encode(self, maps: Tensor, energies: Tensor) -> tuple[Tensor, Tensor]:
         contrast = energies / (energies.amax(-1, keepdim=True) + 1e-6)
