@@ -1,5 +1,6 @@
-"""Writing files so that an interruption never leaves half of one."""
+"""Reading text as people save it, and writing so that an interruption never leaves half a file."""
 
+import codecs
 import os
 import tempfile
 from collections.abc import Iterator
@@ -22,3 +23,9 @@ def writable_folder(folder: Path) -> None:
     """Make it, so that a wrong path or a read-only folder fails before the work."""
     folder.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=folder).close()
+
+
+def decode(content: bytes) -> str:
+    """UTF-8, or UTF-16 by its byte-order mark. What is neither becomes U+FFFD."""
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return content.decode("utf-16" if wide else "utf-8-sig", errors="replace")

@@ -9,8 +9,24 @@ import pytest
 from rtesi.cli import main
 from rtesi.client import Client
 from rtesi.daemon.launch import free_addresses
+from tests.gpu import fake
 from tests.heads import Subject
 from tests.support import Command, Result
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    """Keeps the tests' engines out of the user's cache."""
+    monkeypatch.setenv("RTESI_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """A fake one, which fails the test if it was misused or anything is left on it."""
+    device = fake.install(monkeypatch)
+    yield device
+    device.assert_released()
 
 
 @pytest.fixture(scope="session")
@@ -46,7 +62,7 @@ def stack():
 @pytest.fixture
 def start(stack):
     """Starts a command as a process of its own."""
-    return lambda *arguments: stack.enter_context(Command(*arguments))
+    return lambda *arguments, **how: stack.enter_context(Command(*arguments, **how))
 
 
 @pytest.fixture
@@ -58,7 +74,7 @@ def addresses():
 def daemon(start, addresses):
     """Starts `rtesi run` on this test's ports."""
     ports = "--bind", addresses["address"], "--control", addresses["control"]
-    return lambda *flags: start("run", *ports, *flags)
+    return lambda *flags, **how: start("run", *ports, *flags, **how)
 
 
 @pytest.fixture

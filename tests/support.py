@@ -18,6 +18,7 @@ from rtesi.head.sites import CAP_32
 from rtesi.simulation.person import Person
 
 SESSION = confine_to_loopback()
+ROOT = Path(__file__).parents[1]
 SFREQ = 250
 PATIENCE = 30
 
@@ -116,12 +117,12 @@ class Result:
 class Command:
     """`rtesi ...` as a process, in the tests' loopback LSL session."""
 
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, module="rtesi"):
         self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         self._paths = [Path(self._folder.name, name) for name in ("out", "log")]
-        command = confined_command(SESSION, "rtesi", list(map(str, arguments)))
+        command = confined_command(SESSION, module, list(map(str, arguments)))
         with self._paths[0].open("w") as out, self._paths[1].open("w") as log:
-            self.process = subprocess.Popen(command, stdout=out, stderr=log)
+            self.process = subprocess.Popen(command, stdout=out, stderr=log, cwd=ROOT)
 
     @property
     def log(self):

@@ -7,7 +7,19 @@ from typing import Annotated, NoReturn
 import typer
 
 import rtesi
-from rtesi.cli import adapt, bench, demo, evaluate, localize, replay, run, streams, train
+from rtesi.cli import (
+    adapt,
+    bench,
+    demo,
+    doctor,
+    evaluate,
+    export,
+    localize,
+    replay,
+    run,
+    streams,
+    train,
+)
 from rtesi.cli.terminal import start_logging
 from rtesi.errors import RtesiError, reason
 
@@ -25,8 +37,10 @@ for command in (
     replay.replay,
     train.train,
     adapt.adapt,
+    export.export,
     evaluate.evaluate,
     bench.bench,
+    doctor.doctor,
 ):
     app.command()(command)
 

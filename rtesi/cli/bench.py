@@ -1,3 +1,4 @@
+import logging
 import os
 import platform
 from enum import StrEnum
@@ -56,6 +57,7 @@ def bench(
 
     session = confine_to_loopback()
     open_model(model).on_backend(backend, precision)  # so that no engine is built while timing
+    logging.getLogger("rtesi").setLevel(logging.WARNING)  # that choice is logged once
     print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores; model {model}")
     for name in parts:
         measure = import_module(f"rtesi.evaluation.speed.{name}").measure

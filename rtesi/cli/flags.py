@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from rtesi.errors import RtesiError
+from rtesi.settings import read_settings
 
 
 class BackendName(StrEnum):
@@ -21,6 +22,12 @@ class BackendName(StrEnum):
 class PrecisionName(StrEnum):
     fp32 = "fp32"
     fp16 = "fp16"
+
+
+def _as_defaults(context: typer.Context, path: Path | None) -> Path | None:
+    if path is not None:
+        context.default_map = read_settings(path)
+    return path
 
 
 def require_torch() -> None:
@@ -60,6 +67,15 @@ Backend = Annotated[
     typer.Option(help="What runs a network; auto is TensorRT if that works, else the CPU."),
 ]
 Precision = Annotated[PrecisionName, typer.Option(help="Of TensorRT's products; the CPU has fp32.")]
+Config = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        is_eager=True,
+        callback=_as_defaults,
+        help="A TOML file with any of these settings. A flag overrides it.",
+    ),
+]
 Hop = Annotated[float, typer.Option(metavar="S", help="Seconds between estimates.")]
 Window = Annotated[float, typer.Option(metavar="S", help="Seconds over which power is averaged.")]
 Montage = Annotated[

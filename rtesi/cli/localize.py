@@ -28,6 +28,7 @@ def localize(
     calibration: flags.Calibration = None,
     channels: flags.Channels = None,
     exclude: flags.Exclude = None,
+    config: flags.Config = None,
 ) -> None:
     """Put a recording through the same pipeline as live EEG.
 

@@ -50,6 +50,7 @@ def run(
     realtime: Annotated[
         bool, typer.Option("--realtime", help="Compute at real-time priority, if allowed.")
     ] = False,
+    config: flags.Config = None,
 ) -> None:
     """Publish live source estimates of an LSL stream.
 
@@ -57,6 +58,7 @@ def run(
     Examples:
       rtesi run
       rtesi run --stream actiCHamp --calibration rest.vhdr --hop 0.01
+      rtesi run --config booth1.toml
       rtesi run --montage biosemi128 --exclude A7,B12
       rtesi run --model eloreta --forward sub01-fwd.fif --annot lh.aparc.annot
     """

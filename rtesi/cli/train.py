@@ -6,6 +6,7 @@ import typer
 
 from rtesi.cli import flags
 from rtesi.cli.terminal import progress_bar
+from rtesi.options import check_backend
 
 
 def train(
@@ -39,6 +40,11 @@ def train(
         Path | None,
         typer.Option(metavar="FILE", help="That recording's baseline, if not its first 30 s."),
     ] = None,
+    backend: Annotated[
+        flags.BackendName,
+        typer.Option(help="With tensorrt, end with `rtesi export`."),
+    ] = flags.BackendName.onnxruntime,
+    precision: flags.Precision = flags.PrecisionName.fp32,
 ) -> None:
     """Train a network on synthetic EEG, and export it.
 
@@ -52,10 +58,15 @@ def train(
       torchrun --nproc-per-node 2 -m rtesi train --arch dst-dae --out my-model
     """
     flags.require_torch()
+    check_backend(backend, precision)
+    from rtesi.engines.gpu.device import Gpu, is_installed
     from rtesi.head.caps import chosen_head
+    from rtesi.offline.export import export_network
     from rtesi.training import trainer
     from rtesi.training.request import requested_task
 
+    if builds_engine := backend == "tensorrt" or (backend == "auto" and is_installed()):
+        Gpu()  # a missing one shows now, and not after the training
     only, left_out = flags.names(channels), flags.names(exclude)
     given = {
         "--montage": montage,
@@ -89,3 +100,5 @@ def train(
         print(
             f'Exported; ONNX matches torch to {parity:.0e}. Use it with: rtesi run --model "{out}"'
         )
+        if builds_engine:
+            print(export_network(str(out.absolute()), backend, precision, None))

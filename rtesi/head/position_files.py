@@ -1,6 +1,5 @@
 """Reading electrode positions from files, in whatever unit and frame they were saved."""
 
-import codecs
 import csv
 import re
 import tempfile
@@ -12,6 +11,7 @@ import numpy as np
 
 from rtesi.arrays import Floats
 from rtesi.errors import RtesiError, reason
+from rtesi.files import decode
 
 Points = list[tuple[str, Floats]]
 """Labelled points, the fiducials among them."""
@@ -48,8 +48,7 @@ def points_of(montage: mne.channels.DigMontage) -> Points:
 
 def _text(path: Path) -> str:
     content = path.read_bytes()
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    text = decode(content)
     return "".join(f"{line}\n" for line in text.splitlines() if line.strip())
 
 

@@ -6,7 +6,7 @@ import rtesi
 from rtesi.head.sites import CAP_32
 from tests.support import Amplifier, resting_eeg, save_recording
 
-COMMANDS = ["demo", "run", "localize", "streams", "replay", "train", "bench"]
+COMMANDS = ["demo", "run", "localize", "streams", "replay", "train", "export", "bench", "doctor"]
 
 
 def test_the_version_and_the_overview(cli):
@@ -26,6 +26,8 @@ def test_every_help_has_examples(cli, command):
         (["localize", "a.edf"], "--out"),
         (["demo", "--duration", "-1"], "above 0"),
         (["streams", "--wait", "soon"], "`rtesi streams --help`"),
+        (["run", "--cpus", "two"], "--cpus 2,3"),
+        (["bench", "--plot", "latency.txt"], ".png"),
         (["replay", "nowhere.edf"], 'There is no file "nowhere.edf"'),
         (["replay", __file__], "Export it as EDF"),
     ],
@@ -60,9 +62,20 @@ def test_the_demo_passes_on_the_daemons_error(start, tmp_path):
     assert "Too few channels" in start("demo", file).result().error
 
 
-def test_bench_reports_the_daemon_beside_the_relay(start):
-    result = start("bench", "--duration", 0.5).result()
+def test_bench_reports_the_daemon_beside_the_relay_its_peers_and_under_load(start, tmp_path):
+    result = start("bench", "--duration", 0.5, "--plot", tmp_path / "latency.png").result()
+    assert (tmp_path / "latency.png").read_bytes().startswith(b"\x89PNG")
     assert "50 hops of 10 ms" in result.out
     for row in ("relay", "regions", "power", "sources"):
         assert float(re.search(rf"{row} +([\d.]+) ms", result.out)[1]) > 0
     assert re.search(r"First estimate [\d.]+ s after start\nMemory \d+ MB", result.out)
+    for row in ("rtesi on onnxruntime", "kernel, one thread", "MNE-LSL, apply_inverse_raw"):
+        assert float(re.search(rf"{row} +([\d.]+) ms", result.out)[1]) > 0
+    assert re.search(r"256 ch, 2048 Hz, hops of 20 +51 of 51 ", result.out)
+    assert re.search(r"64 ch, 1000 Hz, hops of 1 +500 of 500 ", result.out)
+
+
+def test_bench_shows_growth_to_ten_times_the_usual(start):
+    result = start("bench", "--part", "growth").result(timeout=110)
+    for row in ("64 channels", "500 Hz", "1284 sources, sloreta", "1284 sources, lstm"):
+        assert re.search(rf"{row}( +\d+\.\d\d){{4}}\n", result.out), result.log

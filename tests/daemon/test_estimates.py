@@ -132,6 +132,32 @@ def test_missing_samples_are_flagged(daemon, subscribe):
     assert ["gap" in message.flags for message in after] == [True] * 50 + [False] * 50
 
 
+def test_a_topic_is_served_from_the_hop_after_its_subscription(daemon, subscribe):
+    eeg = resting_eeg(2)
+    with Amplifier() as amplifier:
+        daemon()
+        play(amplifier, subscribe("regions"), eeg[:, :250], hop_length=5)
+        late = play(amplifier, subscribe("power"), eeg[:, 250:], hop_length=5)
+    expected = Localizer(CAP_32, SFREQ).push(eeg)[50:]
+    assert [message.seq for message in late] == list(range(50, 100))
+    assert_close(joined(late, "data"), joined(expected, "power"), 1e-5)
+
+
+def test_status_has_the_stages_and_describe_the_signal_delay(daemon, subscribe):
+    with Amplifier() as amplifier:
+        daemon()
+        client = subscribe("regions")
+        play(amplifier, client, resting_eeg(1), hop_length=5)
+        status, delay = await_status(client, seq=49, state="running"), client.describe()
+    stages = status["latency"]
+    assert list(stages) == ["transport", "filters", "model", "publish", "total", "ahead"]
+    for stage in list(stages)[1:]:
+        assert 0 < stages[stage]["p50"] <= stages[stage]["p95"] <= stages[stage]["p99"]
+    assert status["compute_time"] == stages["total"]["p50"] > stages["model"]["p50"]
+    expected = {"frequency": 10, "envelope": 0.014, "phase": 0.0095}
+    assert delay["signal_delay"] == pytest.approx(expected, abs=0.001)
+
+
 def test_replay_gives_the_daemon_every_sample_of_a_file(daemon, subscribe, start, tmp_path):
     eeg = resting_eeg(2)
     daemon("--stream", "rest_raw")

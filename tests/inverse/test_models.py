@@ -10,7 +10,7 @@ import pytest
 import rtesi
 from rtesi import Localizer, RtesiError
 from rtesi.head.sites import CAP_32
-from tests.support import SFREQ, assert_close, resting_eeg
+from tests.support import SFREQ, assert_close, joined, resting_eeg
 
 BUNDLED = Path(rtesi.__file__).parent / "data" / "models" / "lstm"
 
@@ -104,3 +104,20 @@ def test_a_folder_named_like_a_bundled_model_is_never_silently_passed_over(folde
 
 def test_all_bundled_data_stays_under_25_mb():
     assert sum(path.stat().st_size for path in BUNDLED.parents[1].rglob("*")) < 25e6
+
+
+def test_a_gate_applies_to_the_sample_after_the_one_that_it_saw(folder):
+    graph = onnx.parser.parse_model("""
+        <ir_version: 8, opset_import: ["": 18]>
+        signs (float[1, 1284] map, float[1, 1284] energy, float[1, 2] state)
+            => (float[1, 1284] gate, float[1, 2] next_state)
+        { gate = Sign(map) next_state = Identity(state) }
+    """).SerializeToString()
+    (folder / "model.onnx").write_bytes(graph)
+    checksums = {"model.onnx": hashlib.sha256(graph).hexdigest()}
+    edit_manifest(folder, sha256=checksums, adapter={"lambda2": 1 / 9, "patch_width": 0})
+    gated, maps = (
+        joined(Localizer(CAP_32, SFREQ, model).push(resting_eeg(1)), "sources")
+        for model in (folder, "sloreta")
+    )
+    assert_close(gated[:, 1:], np.sign(maps[:, :-1]) * maps[:, 1:])

@@ -129,7 +129,7 @@ def test_the_parts_of_a_brainvision_recording_are_explained(cli, tmp_path):
         (["--montage", "nowhere.sfp"], 'no montage or position file "nowhere.sfp"'),
         (["--hop", "20"], "Give it in seconds"),
         (["--hop", "4"], "shorter than one hop"),
-        (["--backend", "tensorrt"], "Use --backend onnxruntime"),
+        (["--backend", "onnxruntime", "--precision", "fp16"], "Leave out --precision"),
     ],
 )
 def test_a_bad_flag_gets_one_message(cli, file, flags, complaint):

@@ -8,6 +8,8 @@ import torch
 from torch.nn.functional import conv_transpose1d
 
 from rtesi import Localizer, RtesiError
+from rtesi.engines.gpu.device import Gpu
+from rtesi.engines.gpu.prepare import fresh_plan
 from rtesi.head.caps import protocol_head
 from rtesi.head.sites import CAP_19, CAP_32
 from rtesi.inverse.adapter import Adapter
@@ -16,15 +18,25 @@ from rtesi.training.adaptation import reverse_gradient
 from rtesi.training.networks.deconvolution import AlongSources, AlongTime
 from rtesi.training.recorded import Recorded
 from rtesi.training.task import Task
+from tests.gpu import fake
 from tests.heads import read_forward, rhythm_at
 from tests.support import SFREQ, Amplifier, assert_close, joined, resting_eeg, save_recording, take
 
 
 @pytest.fixture
-def train(cli, tmp_path):
+def train(cli, tmp_path, monkeypatch):
+    """Also builds and runs each network on the fake GPU, which takes only TensorRT's operators."""
+
     def run(arch, *flags, steps=2):
         result = cli("train", "--arch", arch, "--steps", steps, "--out", tmp_path / arch, *flags)
         assert "ONNX matches torch" in result.out, result.log
+        graph = open_model(tmp_path / arch).network.graph
+        with monkeypatch.context() as patch:
+            gpu = fake.install(patch)
+            for precision, tolerance in ("fp32", 1e-5), ("fp16", 1e-2):
+                assert fresh_plan(Gpu(), graph, precision).difference < tolerance
+            assert ("cudaGraphLaunch" in gpu.calls) == (arch != "bilstm")  # ONNX's LSTM is a loop
+            gpu.assert_released()
         return tmp_path / arch
 
     return run

@@ -48,6 +48,7 @@ class Gpu:
         """What a function of CUDA's runtime gives besides its status."""
         status, *results = getattr(self.cuda, function)(*arguments)
         if status:
+            self.cuda.cudaGetLastError()  # reading clears it, or it would fail a later call
             text = self.cuda.cudaGetErrorString(status)[1].decode()
             raise GpuError(f"{function} failed ({text}).")
         return results[0] if results else None

@@ -129,8 +129,8 @@ class TensorRtEngine:
                 recorded = self._own("cudaGraphDestroy", "cudaStreamEndCapture", self._stream)
             self._graph = self._own("cudaGraphExecDestroy", "cudaGraphInstantiate", recorded, 0)
         except GpuError as error:
-            gpu.cuda.cudaGetLastError()  # reading it clears it
-            log.info("Running without a CUDA graph, which is a little slower: %s", error)
+            gpu.cuda.cudaGetLastError()  # TensorRT may have left one too
+            log.info("Running without a CUDA graph, which is a little slower: %s", str(error))
 
     def _copy(self, name: str, target: int, source: int, kind: Any) -> None:
         self._gpu.call("cudaMemcpyAsync", target, source, self._size(name), kind, self._stream)

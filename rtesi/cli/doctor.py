@@ -1,0 +1,26 @@
+from rtesi.cli import flags
+from rtesi.errors import RtesiError, listing
+from rtesi.options import Options
+
+
+def doctor(model: flags.Model = Options.model) -> None:
+    """Check this computer: the libraries, the daemon from end to end, and any GPU.
+
+    With TensorRT, it builds the model's engines afresh, compares them with the CPU, and times them.
+
+    \b
+    Examples:
+      rtesi doctor
+      rtesi doctor --model dst-dae
+    """
+    from rtesi.evaluation.checkup import checks
+
+    failed = []
+    for name, check in checks(model):
+        try:
+            print(f"ok      {name}: {check()}")
+        except RtesiError as error:
+            print(f"FAILED  {name}: {error}")
+            failed.append(name)
+    if failed:
+        raise RtesiError(f"These checks failed, for the reasons above: {listing(failed)}.")

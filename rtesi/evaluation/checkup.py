@@ -1,0 +1,94 @@
+"""What `rtesi doctor` checks. Each check gives a sentence, or raises RtesiError."""
+
+import platform
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from functools import partial
+
+import numpy as np
+import onnxruntime
+import zmq
+
+import rtesi
+from rtesi.engines import Engine
+from rtesi.engines.gpu.device import INSTALL, Gpu, is_installed
+from rtesi.engines.gpu.engine import TensorRtEngine
+from rtesi.engines.gpu.prepare import fresh_plan
+from rtesi.engines.onnx_runtime import OnnxRuntimeEngine
+from rtesi.engines.parity import probes
+from rtesi.errors import RtesiError, reason
+from rtesi.head.sites import CAP_64
+from rtesi.inverse.models import open_model
+from rtesi.options import PRECISIONS, Options
+
+_STEPS = 200
+
+
+def checks(model: str) -> Iterator[tuple[str, Callable[[], str]]]:
+    network = open_model(model).network
+    yield "Libraries", _versions
+    yield "LSL to ZeroMQ", _loopback
+    if network is None:
+        return
+    yield "CPU", partial(_on_cpu, network.graph)
+    if not is_installed():
+        yield "GPU", lambda: f"not in use, as TensorRT is not installed. {INSTALL}"
+        return
+    for precision in PRECISIONS:
+        yield f"GPU in {precision}", partial(_on_gpu, network.graph, precision)
+
+
+def _versions() -> str:
+    return (
+        f"rtesi {rtesi.__version__} on {platform.system()} {platform.machine()}, with Python "
+        f"{platform.python_version()}, ONNX Runtime {onnxruntime.__version__} and ZeroMQ "
+        f"{zmq.zmq_version()}."
+    )
+
+
+def _loopback() -> str:
+    try:
+        from rtesi.acquire.loopback import confine_to_loopback
+    except RuntimeError as error:  # pylsl has no liblsl on some systems
+        remedy = "Install liblsl, and name its file in PYLSL_LIB."
+        raise RtesiError(f"LSL does not load ({reason(error)}). {remedy}") from error
+    from rtesi.evaluation.speed.rig import Rig, eeg_outlet, noise
+
+    session = confine_to_loopback()
+    with ExitStack() as stack:
+        rig = Rig(stack, eeg_outlet("doctor", CAP_64, 500), ["regions"])
+        on_cpu = Options(backend="onnxruntime")
+        seconds = rig.start_daemon(session, on_cpu, noise(1, len(CAP_64), 5)[0])
+    return f"on loopback, the daemon published its first estimate after {seconds:.1f} s."
+
+
+def _on_cpu(graph: bytes) -> str:
+    (seconds,) = _step_times(OnnxRuntimeEngine(graph))
+    return f"a step of the network takes {1000 * seconds:.2f} ms."
+
+
+def _on_gpu(graph: bytes, precision: str) -> str:
+    gpu, started = Gpu(), time.perf_counter()
+    plan = fresh_plan(gpu, graph, precision)
+    building = time.perf_counter() - started
+    with closing(TensorRtEngine(gpu, plan.data)) as engine:
+        on_gpu, on_cpu = _step_times(engine, OnnxRuntimeEngine(graph))
+    advice = " The CPU is faster: use --backend onnxruntime." * (on_cpu < on_gpu)
+    return (
+        f"TensorRT {gpu.version} on {gpu.name} built an engine in {building:.0f} s, which matches "
+        f"the CPU to {plan.difference:.0e}. {'With' if engine.is_captured else 'Without'} a CUDA "
+        f"graph, a step takes {1000 * on_gpu:.2f} ms, {on_gpu / on_cpu:.2f} times the CPU's."
+        + advice
+    )
+
+
+def _step_times(*engines: Engine) -> list[float]:
+    """Medians, taking turns."""
+    seconds = np.zeros((_STEPS, len(engines)))
+    for row, inputs in zip(seconds, probes(engines[0], _STEPS), strict=True):
+        for column, engine in enumerate(engines):
+            started = time.perf_counter()
+            engine.step(**inputs)
+            row[column] = time.perf_counter() - started
+    return [float(median) for median in np.median(seconds, axis=0)]

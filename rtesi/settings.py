@@ -1,0 +1,86 @@
+"""Settings files: the flags of `rtesi run`, in TOML. See docs/commands.md for the format."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from rtesi.errors import RtesiError, reason, suggestion
+from rtesi.files import decode
+from rtesi.options import BACKENDS, PRECISIONS
+
+FORMAT_VERSION = 1
+
+_TEXT, _NUMBER, _SWITCH, _LIST = "text in quotes", "a number", "true or false", "a list"
+_PATHS = ("calibration", "forward", "annot")
+_KINDS = (
+    dict.fromkeys(("stream", "model", "montage", "backend", "precision", *_PATHS), _TEXT)
+    | dict.fromkeys(("bind", "control", "unit"), f"{_TEXT}, or {_NUMBER}")
+    | dict.fromkeys(("hop", "window", "format_version"), _NUMBER)
+    | dict.fromkeys(("channels", "exclude", "cpus"), _LIST)
+    | dict.fromkeys(("insecure", "realtime"), _SWITCH)
+)
+_TYPES = {str: _TEXT, int: _NUMBER, float: _NUMBER, bool: _SWITCH, list: _LIST}
+_CHOICES = {"backend": BACKENDS, "precision": PRECISIONS}
+_MAX_BYTES = 1 << 20
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """Each value as it would be typed after its flag."""
+    settings = _parse(path)
+    version = settings.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise RtesiError(
+            f'"{path}" has format version {version!r}, and this rtesi reads {FORMAT_VERSION}. '
+            "Upgrade rtesi."
+        )
+    try:
+        return {key: _as_typed(key, value, path.parent) for key, value in settings.items()}
+    except RtesiError as error:
+        raise RtesiError(f'In "{path}": {error}') from error
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise RtesiError(f'There is no settings file "{path}". Check the path after --config.')
+    with path.open("rb") as file:
+        text = decode(content := file.read(_MAX_BYTES + 1))
+    lines = text.splitlines()
+    meant = (line for line in lines if not line.lstrip().startswith("#"))
+    if len(content) > _MAX_BYTES or any("\N{REPLACEMENT CHARACTER}" in line for line in meant):
+        raise RtesiError(f'"{path}" is not a short text in UTF-8. Save the settings as that.')
+    try:
+        return tomllib.loads("\n".join([*lines, ""]))
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = lines[int(place[1]) - 1].strip()[:80] if place else ""
+        raise RtesiError(
+            f'"{path}" is not valid TOML: {reason(error)}: {line} Write one key = value on each '
+            "line, with text in straight quotes, a point for decimals, and / in paths."
+        ) from error
+
+
+def _as_typed(key: str, value: Any, folder: Path) -> Any:
+    if key not in _KINDS:
+        raise RtesiError(
+            f'there is no setting "{key}".{suggestion(key, _KINDS)} '
+            "The settings are the flags of `rtesi run`, with no dashes and under no [heading]."
+        )
+    is_flat = not isinstance(value, list) or all(type(item) in (str, int) for item in value)
+    if _TYPES.get(type(value), "a table") not in _KINDS[key] or not is_flat:
+        raise RtesiError(f"{key} must be {_KINDS[key]}, and is {value!r:.60}.")
+    if isinstance(value, list):
+        return [str(item) for item in value]
+    if not isinstance(value, str):
+        return str(value) if _TEXT in _KINDS[key] else value
+    if not value or re.search("[\0-\x1f]", value):  # as from "C:\temp\new"
+        raise RtesiError(f"{key} is empty, or has a backslash. Leave it out, or write / for \\.")
+    if key in _CHOICES and value not in _CHOICES[key]:
+        raise RtesiError(f'{key} is "{value}". Choose one of {", ".join(_CHOICES[key])}.')
+    is_path = key in _PATHS or (key in ("model", "montage") and _names_a_file(value))
+    return str((folder / value).absolute()) if is_path else value
+
+
+def _names_a_file(value: str) -> bool:
+    """Not by what exists: the same settings must mean the same model on every day."""
+    return bool(re.search(r"[/\\]|\.[A-Za-z]+$", value)) and not re.fullmatch(r"\w+:[\d./]+", value)

@@ -1,0 +1,32 @@
+import time
+
+import zmq
+
+from rtesi.daemon.sockets import Publisher
+from tests.support import PATIENCE
+
+
+def test_only_topics_with_a_subscriber_are_wanted(stack):
+    context = stack.enter_context(zmq.Context())
+    context.linger = 0
+    server, one, other = (
+        stack.enter_context(context.socket(k)) for k in (zmq.XPUB, *[zmq.SUB] * 2)
+    )
+    port, publisher = server.bind_to_random_port("tcp://127.0.0.1"), Publisher(server)
+
+    def await_wanted(*topics):
+        deadline = time.monotonic() + PATIENCE
+        while tuple(t for t in (b"regions", b"power", b"sources") if publisher.wants(t)) != topics:
+            assert time.monotonic() < deadline
+            publisher.read_subscriptions()
+
+    await_wanted()
+    for socket, prefix in (one, "pow"), (other, "pow"), (other, "regions"), (other, "sources2"):
+        socket.subscribe(prefix)
+    for socket in (one, other):
+        socket.connect(f"tcp://127.0.0.1:{port}")
+    await_wanted(b"regions", b"power")
+    other.close()
+    await_wanted(b"power")
+    one.subscribe("")
+    await_wanted(b"regions", b"power", b"sources")

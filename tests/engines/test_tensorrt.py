@@ -1,0 +1,189 @@
+"""The TensorRT back end, on the fake GPU."""
+
+import json
+import logging
+
+import numpy as np
+import pytest
+
+from rtesi import Localizer, RtesiError
+from rtesi.engines.gpu.device import Gpu, GpuError
+from rtesi.engines.gpu.engine import TensorRtEngine
+from rtesi.engines.gpu.prepare import cached_plan, fresh_plan
+from rtesi.head.sites import CAP_32
+from rtesi.inverse.models import open_model
+from tests.support import SFREQ, assert_close, joined, resting_eeg
+
+EEG = resting_eeg(3)
+GRAPH = open_model("lstm").network.graph
+
+
+def localizer(model="lstm", **how):
+    return Localizer(CAP_32, SFREQ, model, **how)
+
+
+def sources(localizer, eeg=EEG):
+    return joined(localizer.push(eeg), "sources")
+
+
+def on_cpu(model="lstm", eeg=EEG):
+    return sources(localizer(model, backend="onnxruntime"), eeg)
+
+
+def builds(gpu):
+    return gpu.calls.count("build_serialized_network")
+
+
+@pytest.mark.parametrize("version", ["10.16.1.11", "11.4.0.106"])
+def test_auto_takes_the_gpu_and_gives_the_cpus_currents(gpu, caplog, version):
+    gpu.version = version
+    with caplog.at_level(logging.INFO, "rtesi"):
+        on_gpu = localizer()
+    assert f"Using TensorRT {version} on Fake GPU (compute 8.6), in fp32" in caplog.text
+    assert_close(sources(on_gpu), on_cpu())
+    on_gpu.reset()
+    assert_close(sources(on_gpu), on_cpu())
+    assert on_gpu.backend == "tensorrt"
+
+
+def test_a_step_is_one_launch_and_one_wait(gpu):
+    on_gpu = localizer(hop=0.02)
+    gpu.calls.clear()
+    on_gpu.push(EEG[:, :5])
+    assert gpu.calls == ["cudaGraphLaunch", "cudaStreamSynchronize"] * 2
+
+
+@pytest.mark.parametrize("model", ["lstm", "esbn", "dst-dae"])
+def test_half_precision_keeps_the_currents_and_their_peak(gpu, model):
+    on_gpu = localizer(model, backend="tensorrt", precision="fp16")
+    got, expected = sources(on_gpu, EEG[:, :300]), on_cpu(model, EEG[:, :300])
+    assert on_gpu.backend == "tensorrt"
+    assert not np.array_equal(got, expected)
+    assert_close(got, expected, 0.01)
+    assert (got**2).sum(axis=1).argmax() == (expected**2).sum(axis=1).argmax()
+
+
+@pytest.mark.parametrize("failing", ["cudaStreamBeginCapture", "cudaGraphInstantiate"])
+def test_with_no_cuda_graph_it_enqueues(gpu, failing):
+    gpu.failing = {failing}
+    on_gpu = localizer()
+    assert_close(sources(on_gpu), on_cpu())
+    assert on_gpu.backend == "tensorrt"
+    assert "cudaGraphLaunch" not in gpu.calls
+
+
+@pytest.mark.parametrize(
+    "failing",
+    """cudaGetDeviceProperties Builder create_network OnnxParser parse create_builder_config
+    build_serialized_network Runtime deserialize_cuda_engine create_execution_context cudaMalloc
+    cudaMallocHost cudaStreamCreateWithFlags set_tensor_address cudaMemsetAsync cudaMemcpyAsync
+    execute_async_v3 cudaGraphLaunch""".split(),
+)
+def test_any_failure_at_the_start_is_named_and_leaves_nothing_behind(gpu, cache, caplog, failing):
+    gpu.failing = {failing}
+    cause = f"{failing} failed" if failing.startswith("cuda") else "as the test asked"
+    with pytest.raises(RtesiError, match=f"{cause}.*--backend onnxruntime"):
+        localizer(backend="tensorrt")
+    with caplog.at_level(logging.INFO, "rtesi"):
+        assert localizer().backend == "onnxruntime"
+    assert "Using ONNX Runtime on the CPU" in caplog.text
+    assert cause in caplog.text
+    assert not cache.exists()
+
+
+@pytest.mark.parametrize("distortion", [1.01, np.nan])
+def test_an_engine_that_computes_otherwise_never_serves(gpu, cache, distortion):
+    gpu.distortion = distortion
+    with pytest.raises(RtesiError, match="differs from ONNX Runtime"):
+        localizer(backend="tensorrt")
+    assert not cache.exists()
+
+
+def test_another_major_version_is_refused(gpu):
+    gpu.version = "8.6.1"
+    with pytest.raises(RtesiError, match=r"needs TensorRT 10 or 11, and this is 8\.6\.1"):
+        localizer(backend="tensorrt")
+
+
+@pytest.mark.parametrize("fault", [{"steps_to_live": 0}, {"distortion": np.nan}], ids=str)
+def test_a_failure_in_mid_run_loses_no_hop_and_is_flagged(gpu, fault):
+    on_gpu = localizer()
+    before = on_gpu.push(EEG[:, :300])
+    vars(gpu).update(fault)
+    after = on_gpu.push(EEG[:, 300:])
+    assert on_gpu.backend == "onnxruntime"
+    assert ["gap" in e.flags for e in before + after] == [False] * 60 + [True] * 51 + [False] * 39
+    assert np.isfinite(joined(after, "sources")).all()
+    assert_close(joined(after[-30:], "sources"), on_cpu()[:, -60:], 0.02)
+
+
+def test_a_closed_engine_touches_no_freed_memory(gpu):
+    driver = Gpu()
+    engine = TensorRtEngine(driver, fresh_plan(driver, GRAPH, "fp32").data)
+    assert engine.is_captured
+    engine.close()
+    gpu.assert_released()
+    with pytest.raises(GpuError, match="closed"):
+        engine.step(map=np.ones(1284))
+
+
+def test_the_cache_is_keyed_by_model_precision_version_and_gpu(gpu, cache):
+    def is_built(graph=GRAPH, precision="fp32"):
+        before = builds(gpu)
+        cached_plan(Gpu(), graph, precision)
+        return builds(gpu) > before
+
+    assert (is_built(), is_built()) == (True, False)
+    assert is_built(precision="fp16")
+    assert is_built(open_model("esbn").network.graph)
+    assert not is_built()
+    gpu.version = "10.17.0"
+    assert (is_built(), is_built(), len(list(cache.iterdir()))) == (True, False, 3)
+    gpu.properties.name = b"Another GPU"
+    assert is_built()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: data[:-100],
+        lambda data: data.replace(b'"format_version": 1', b'"format_version": 2'),
+    ],
+    ids=["empty", "cut", "newer"],
+)
+def test_an_unreadable_engine_is_built_again(gpu, damage):
+    path = cached_plan(Gpu(), GRAPH, "fp32").path
+    whole = path.read_bytes()
+    assert json.loads(whole.partition(b"\n")[0])["tensorrt"] == gpu.version
+    path.write_bytes(damage(whole))
+    assert localizer().backend == "tensorrt"
+    assert (builds(gpu), path.read_bytes()) == (2, whole)
+
+
+def test_an_engine_that_tensorrt_will_not_load_is_built_again(gpu, caplog):
+    driver = Gpu()
+    cached_plan(driver, GRAPH, "fp32")
+    gpu.properties.minor += 1  # unknown to `driver`, and so to the cache
+    cached_plan(driver, GRAPH, "fp32")
+    assert "the plan is for another version or GPU" in caplog.text
+    assert builds(gpu) == 2
+
+
+def test_a_cache_that_cannot_be_written_is_only_a_warning(gpu, cache, caplog):
+    cache.write_text("a file")
+    assert localizer().backend == "tensorrt"
+    assert "Set RTESI_CACHE" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("how", "complaint"),
+    [
+        ({"backend": "cuda"}, "Choose one of auto, tensorrt, onnxruntime"),
+        ({"precision": "int8"}, "Choose one of fp32, fp16"),
+        ({"model": "sloreta", "backend": "tensorrt"}, "is a linear solver"),
+    ],
+)
+def test_a_wrong_choice_is_refused(how, complaint):
+    with pytest.raises(RtesiError, match=complaint):
+        localizer(**how)
