@@ -29,7 +29,7 @@ def read_settings(path: Path) -> dict[str, Any]:
     """Each value as it would be typed after its flag."""
     settings = _parse(path)
     version = settings.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if str(version) != str(FORMAT_VERSION):
         raise RtesiError(
             f'"{path}" has format version {version!r}, and this rtesi reads {FORMAT_VERSION}. '
             "Upgrade rtesi."
@@ -45,7 +45,7 @@ def _parse(path: Path) -> dict[str, Any]:
         raise RtesiError(f'There is no settings file "{path}". Check the path after --config.')
     with path.open("rb") as file:
         text = decode(content := file.read(_MAX_BYTES + 1))
-    lines = text.splitlines()
+    lines = text.replace("\N{NO-BREAK SPACE}", " ").splitlines()  # as pasted from a web page
     meant = (line for line in lines if not line.lstrip().startswith("#"))
     if len(content) > _MAX_BYTES or any("\N{REPLACEMENT CHARACTER}" in line for line in meant):
         raise RtesiError(f'"{path}" is not a short text in UTF-8. Save the settings as that.')

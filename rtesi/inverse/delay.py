@@ -12,6 +12,7 @@ FREQUENCY = 10.0
 
 _LEAD_IN, _DURATION = 0.5, 0.6
 _MOMENT, _IMPULSE = 1e-8, 0.05
+_WIDTH = 0.006  # a sharper impulse would alias through the stop band, and err by a millisecond
 
 
 def signal_delay(
@@ -22,20 +23,18 @@ def signal_delay(
     The impulse rides on a steady current there. From silence, a network's settling would pass for
     a delay, or hide one.
     """
-    # It lasts one output sample, or what leaks through the stop band would alias into the result.
-    start, width = round(_LEAD_IN * sfreq), round(sfreq / OUTPUT_SFREQ)
-    impulse = np.zeros((1, round((_LEAD_IN + _DURATION) * sfreq)))
-    impulse[0, start : start + width] = _IMPULSE
-    (course,) = Preprocessor(sfreq, 1).process(impulse)
-    times = np.arange(1, len(course) + 1) / OUTPUT_SFREQ - (start + (width + 1) / 2) / sfreq
+    input_times = np.arange(-round(_LEAD_IN * sfreq), round(_DURATION * sfreq)) / sfreq
+    impulse = _IMPULSE * np.exp(-0.5 * (input_times / _WIDTH) ** 2)
+    (course,) = Preprocessor(sfreq, 1).process(impulse[None])
+    times = input_times[0] + np.arange(1, len(course) + 1) / OUTPUT_SFREQ - 1 / sfreq
 
     source = np.linalg.norm(adapter.fields, axis=0).argmax()
     field, length = _MOMENT * head.lead_field[:, source], max(1, round(hop * OUTPUT_SFREQ))
     steady, disturbed = (
         _currents(solver, adapter, np.outer(1 + size * course, field), length) for size in (0, 1)
     )
-    # Along the steady pattern, wherever the model puts that.
-    response = np.array([(new - old) @ old for old, new in zip(steady, disturbed, strict=True)])
+    # The whole moment, however a network shares it among the sources.
+    response = [(new - old) @ np.sign(old) for old, new in zip(steady, disturbed, strict=True)]
     taper = np.cos(np.pi / 2 * np.clip((times - 0.1) / (_DURATION - 0.1), 0, 1)) ** 2
 
     terms = taper * response * np.exp(-2j * np.pi * FREQUENCY * times)

@@ -154,8 +154,8 @@ def test_status_has_the_stages_and_describe_the_signal_delay(daemon, subscribe):
     for stage in list(stages)[1:]:
         assert 0 < stages[stage]["p50"] <= stages[stage]["p95"] <= stages[stage]["p99"]
     assert status["compute_time"] == stages["total"]["p50"] > stages["model"]["p50"]
-    expected = {"frequency": 10, "envelope": 0.014, "phase": 0.0095}
-    assert delay["signal_delay"] == pytest.approx(expected, abs=0.001)
+    expected = {"frequency": 10, "envelope": 0.0141, "phase": 0.0094}
+    assert delay["signal_delay"] == pytest.approx(expected, abs=0.0003)
 
 
 def test_replay_gives_the_daemon_every_sample_of_a_file(daemon, subscribe, start, tmp_path):

@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 
@@ -127,7 +129,7 @@ def test_the_default_model_finds_each_source_with_its_waveform_and_size():
     person = tour.Tour()
     localizer = Localizer(person.ch_names, tour.SFREQ, window=2.0, hop=1.0)
     localizer.calibrate(person.baseline())
-    times = np.arange(1, 101) / 100 - 1 / tour.SFREQ - 0.0125  # less the filters' delay
+    times = np.arange(1, 101) / 100 - 1 / tour.SFREQ - 0.0105  # less the filters' delay
     errors, fits = [], []
     for stop, block in zip(person.stops, person.blocks(), strict=False):
         last = localizer.push(block)[-1]
@@ -203,3 +205,16 @@ def test_self_calibration_tries_again_after_a_flat_start(caplog):
     assert localizer.push(np.zeros((32, 31 * SFREQ)))[-1].flags == ("uncalibrated",)
     assert "Trying again" in caplog.text
     assert localizer.push(resting_eeg(31))[-1].flags == ()
+
+
+def test_a_hop_leaves_the_garbage_collector_nothing(model):
+    localizer, collections = Localizer(CAP_32, SFREQ, model), []
+    chunks = np.hsplit(resting_eeg(20), 1000)
+    gc.collect()
+    gc.callbacks.append(lambda *_: collections.append(1))
+    try:
+        for chunk in chunks:
+            localizer.push(chunk)
+    finally:
+        gc.callbacks.pop()
+    assert not collections

@@ -1,6 +1,7 @@
 """Finding TensorRT and a GPU, and calling CUDA with every status checked."""
 
 import platform
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -32,7 +33,7 @@ class Gpu:
         self.cuda = _library("cuda.bindings.runtime", "cuda-bindings")
         try:  # before TensorRT, which takes seconds to load
             properties = self.call("cudaGetDeviceProperties", 0)
-        except RuntimeError as error:  # older bindings look for CUDA's own library only now
+        except RuntimeError as error:  # the bindings open CUDA's libraries only when called
             raise GpuError(f"CUDA does not load ({reason(error)}).", INSTALL) from error
         except GpuError as error:
             raise GpuError(f"TensorRT has no GPU to use: {error}", _DRIVER) from error
@@ -54,7 +55,7 @@ class Gpu:
         return results[0] if results else None
 
     def make(self, kind: str, *arguments: Any) -> Any:
-        """One of TensorRT's objects that take the logger. This Gpu must outlive it."""
+        """One of TensorRT's objects that take the logger."""
         try:
             return getattr(self.trt, kind)(*arguments, self._logger)
         except TypeError as error:  # how its constructors fail
@@ -82,6 +83,7 @@ def _library(module: str, title: str) -> Any:
         raise GpuError(f"{title} does not load ({reason(error)}).", INSTALL) from error
 
 
+@cache  # TensorRT may keep its first logger for the life of the process
 def _logger(trt: Any) -> Any:
     class Logger(trt.ILogger):  # type: ignore[misc]
         last_error = ""
