@@ -137,9 +137,9 @@ class WindowNetworkSolver(WindowSolver):
     def _estimate(self, window: Floats, adapter: Adapter) -> Floats:
         inputs = adapter.apply(window)
         size = window_size(inputs)
+        if size.item() ** 2 < 2 * SILENCE:  # of nothing, a network makes its biases, or NaN
+            return np.zeros(self.engine.shapes["pattern"][1:], np.float32)
         patterns = self.engine.step(window=inputs / size)
-        if not inputs.any():  # its biases would make something of nothing
-            return np.zeros_like(patterns)
         if self._by_field_power:
             measured = np.linalg.norm(adapter.whiten(window[-len(patterns) :]), axis=1)
             explained = np.linalg.norm(patterns @ adapter.fields.T, axis=1)

@@ -187,3 +187,11 @@ def test_a_cache_that_cannot_be_written_is_only_a_warning(gpu, cache, caplog):
 def test_a_wrong_choice_is_refused(how, complaint):
     with pytest.raises(RtesiError, match=complaint):
         localizer(**how)
+
+
+@pytest.mark.parametrize("model", ["lstm", "esbn", "dst-dae"])
+@pytest.mark.parametrize("size", [0, 1e-34])
+def test_silence_gives_no_nan_and_is_no_failure_of_the_gpu(gpu, model, size):
+    on_gpu = localizer(model)
+    assert np.abs(sources(on_gpu, size * EEG[:, :20])).max() < 1e-30
+    assert on_gpu.backend == "tensorrt"
