@@ -51,7 +51,7 @@ class Pump:
                 if stamps:
                     self._serve(rows, stamps)
                 now = tally.last_round = local_clock()
-                if pace.is_behind(now, len(stamps), len(stamps) < wanted, inlet.backlog()):
+                if pace.is_behind(now, len(stamps), inlet.backlog()):
                     self._skip()
                     pace.restart(local_clock())
         finally:

@@ -17,7 +17,7 @@ _WIDTH = 0.006  # a sharper impulse would alias through the stop band, and err b
 
 def signal_delay(
     solver: Solver, adapter: Adapter, head: Head, sfreq: float, hop: float
-) -> dict[str, float]:
+) -> dict[str, float] | None:
     """Seconds by which the envelope and the phase lag, for an impulse at a well-seen source.
 
     The impulse rides on a steady current there. From silence, a network's settling would pass for
@@ -39,7 +39,7 @@ def signal_delay(
 
     terms = taper * response * np.exp(-2j * np.pi * FREQUENCY * times)
     if not (total := terms.sum()):  # a network may give nothing
-        return {"frequency": FREQUENCY, "envelope": np.nan, "phase": np.nan}
+        return None
     envelope, phase = (terms @ times / total).real, -np.angle(total) / (2 * np.pi * FREQUENCY)
     return {"frequency": FREQUENCY, "envelope": float(envelope), "phase": float(phase)}
 

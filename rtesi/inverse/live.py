@@ -30,7 +30,7 @@ class LiveLocalizer(SelfCalibratingLocalizer):
     def flags(self) -> tuple[str, ...]:
         return self._flags()
 
-    def measure_delay(self) -> dict[str, float]:
+    def measure_delay(self) -> dict[str, float] | None:
         """This also resets the stream."""
         delay = signal_delay(self._solver, self._adapter, self._head, self.sfreq, self.hop)
         self.reset()
@@ -38,7 +38,8 @@ class LiveLocalizer(SelfCalibratingLocalizer):
 
     def mark_gap(self, after: int = 0) -> None:
         """Samples are missing after that many of those that come next."""
-        self._gap_until = max(self._gap_until, self._n_seen + after + self._memory)
+        length = max(after + self._memory, self.n_missing)  # a long hop is flagged too
+        self._gap_until = max(self._gap_until, self._n_seen + length)
 
     def feed(self, rows: Floats) -> bool:
         """Take volts (times, channels), `n_missing` at most. Whether they end the hop."""

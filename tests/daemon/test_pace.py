@@ -12,7 +12,7 @@ from tests.support import SFREQ, Amplifier, await_status, resting_eeg, take
 
 
 def first_skip(rounds):
-    """Each round is (seconds it took, samples served at 1 kHz, ran dry, seconds waiting)."""
+    """Each round is (seconds it took, samples served at 1 kHz, seconds waiting)."""
     pace, now = Pace(1000, 0.01, 0), 0
     for index, (seconds, *rest) in enumerate(rounds):
         if pace.is_behind(now := now + seconds, *rest):
@@ -23,9 +23,9 @@ def first_skip(rounds):
 @pytest.mark.parametrize(
     "rounds",
     [
-        [(0.01005, 10, False, 0)] * 100_000 + [(0.001, 10, False, 5)],
-        [(0.001, 10, False, 30)] * 1000 + [(2, 10, False, 20)],
-        [(0.1, 0, True, 0)] * 100 + [(0.001, 10, False, 10)],
+        [(0.01005, 10, 0)] * 100_000 + [(0.001, 10, 5)],
+        [(0.001, 10, 30)] * 1000 + [(2, 10, 20)],
+        [(0.1, 0, 0)] * 100 + [(0.001, 10, 10)],
     ],
     ids=["slow amplifier", "burst with a stall", "silence then burst"],
 )
@@ -34,11 +34,12 @@ def test_what_is_not_behind(rounds):
 
 
 def test_a_slow_computer_is_behind_after_half_a_second():
-    assert first_skip([(0.02, 10, False, 0.01 * k) for k in range(1000)]) == 51
+    assert first_skip([(0.0201, 10, 0.01 * k) for k in range(1, 1000)]) == 50
+    assert first_skip([(0.01001, 10, 0.01)] * 100_000) == pytest.approx(51_000, abs=2)
 
 
 def test_hours_of_keeping_up_earn_no_credit_against_a_pause():
-    assert first_skip([(0.01, 10, False, 0)] * 100_000 + [(1, 0, True, 0)]) == 100_000
+    assert first_skip([(0.01, 10, 0)] * 100_000 + [(1, 0, 0)]) == 100_000
 
 
 def test_after_a_pause_it_skips_to_the_present_and_flags_the_gap(daemon, subscribe):

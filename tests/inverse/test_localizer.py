@@ -8,6 +8,7 @@ from rtesi.head import template
 from rtesi.head.electrodes import locate
 from rtesi.head.sites import CAP_32
 from rtesi.head.sources import template_sources
+from rtesi.inverse.live import LiveLocalizer
 from rtesi.inverse.self_calibrating import SelfCalibratingLocalizer
 from rtesi.simulation import tour
 from tests.support import SFREQ, assert_close, joined, resting_eeg
@@ -218,3 +219,9 @@ def test_a_hop_leaves_the_garbage_collector_nothing(model):
     finally:
         gc.callbacks.pop()
     assert not collections
+
+
+def test_a_gap_early_in_a_long_hop_is_flagged():
+    localizer = LiveLocalizer(CAP_32, SFREQ, "sloreta", hop=2)
+    localizer.mark_gap(10)
+    assert ["gap" in e.flags for e in localizer.push(resting_eeg(4))] == [True, False]
