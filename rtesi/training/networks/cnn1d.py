@@ -22,6 +22,8 @@ class Cnn1d(WindowNetwork):
         super().__init__(channels)
         self.filters = nn.Linear(_KERNEL * len(channels), _FILTERS, bias=False)
         self.dense = nn.Linear(_FILTERS, len(blueprint.sources), bias=False)
+        # What training never corrects of the usual random start makes a patch's top rough.
+        nn.init.normal_(self.dense.weight, std=1e-5)
 
     def forward(self, inputs: Tensor) -> Tensor:
         patterns: Tensor = self.dense(self.filters(self.read(inputs).flatten(1)).relu())
