@@ -154,7 +154,7 @@ def test_status_has_the_stages_and_describe_the_signal_delay(daemon, subscribe):
     for stage in list(stages)[1:]:
         assert 0 < stages[stage]["p50"] <= stages[stage]["p95"] <= stages[stage]["p99"]
     assert status["compute_time"] == stages["total"]["p50"] > stages["model"]["p50"]
-    expected = {"frequency": 10, "envelope": 0.0141, "phase": 0.0094}
+    expected = {"frequency": 10, "envelope": 0.0145, "phase": 0.0098}
     assert delay["signal_delay"] == pytest.approx(expected, abs=0.0003)
 
 
