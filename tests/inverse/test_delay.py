@@ -28,7 +28,7 @@ def test_the_impulse_gives_a_rhythms_delay_which_is_at_most_15_ms(model, sfreq):
     below, at, above = (phase_lag(model, sfreq, frequency) for frequency in (9.5, 10, 10.5))
     envelope = (above - below) / (2 * np.pi)
     delay = LiveLocalizer(CAP_32, sfreq, model).measure_delay()
-    margin = 0.0003
+    margin = 0.0002 if model == "sloreta" else 0.0005  # a network is not linear
     assert delay["phase"] == pytest.approx(at / (2 * np.pi * 10), abs=margin)
     assert delay["envelope"] == pytest.approx(envelope, abs=margin)
     assert max(envelope, delay["envelope"]) <= 0.015
