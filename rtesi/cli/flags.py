@@ -3,7 +3,6 @@
 import math
 import re
 from enum import StrEnum
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +10,7 @@ import typer
 
 from rtesi.errors import RtesiError
 from rtesi.settings import read_settings
+from rtesi.training import missing_packages
 
 
 class BackendName(StrEnum):
@@ -31,7 +31,7 @@ def _as_defaults(context: typer.Context, path: Path | None) -> Path | None:
 
 
 def require_torch() -> None:
-    if missing := [name for name in ("torch", "onnx", "onnxscript") if not find_spec(name)]:
+    if missing := missing_packages():
         raise RtesiError(
             f"Training needs {', '.join(missing)}. "
             'In the folder of rtesi\'s source, run: pip install ".[train]"'

@@ -59,13 +59,13 @@ def train(
     """
     flags.require_torch()
     check_backend(backend, precision)
-    from rtesi.engines.gpu.device import Gpu, is_installed
+    from rtesi.engines.gpu.device import Gpu
     from rtesi.head.caps import chosen_head
-    from rtesi.offline.export import export_network
+    from rtesi.offline.export import builds_engine, export_network
     from rtesi.training import trainer
     from rtesi.training.request import requested_task
 
-    if builds_engine := backend == "tensorrt" or (backend == "auto" and is_installed()):
+    if builds_engine(backend):
         Gpu()  # a missing one shows now, and not after the training
     only, left_out = flags.names(channels), flags.names(exclude)
     given = {
@@ -100,5 +100,5 @@ def train(
         print(
             f'Exported; ONNX matches torch to {parity:.0e}. Use it with: rtesi run --model "{out}"'
         )
-        if builds_engine:
+        if builds_engine(backend):
             print(export_network(str(out.absolute()), backend, precision, None))

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from importlib.util import find_spec
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from rtesi.head.storage import fingerprint
 from rtesi.inverse.models import Model, network_model
 from rtesi.simulation.papers import PROTOCOLS
 from rtesi.simulation.scenes import Recipe, Stage
+from rtesi.training import missing_packages
 
 log = logging.getLogger(__name__)
 
@@ -120,7 +120,7 @@ def _common_head(models: list[Model], head: Head | None) -> Head | None:
 
 def _adaptable(models: list[Model], paper: str) -> list[Model]:
     found = [m for m in models if m.network and m.network.weights and m.network.arch == paper]
-    if found and not all(map(find_spec, ("torch", "onnx", "onnxscript"))):
+    if found and missing_packages():
         log.warning('Leaving out the adapted networks, which need: pip install ".[train]"')
         return []
     return found

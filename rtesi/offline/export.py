@@ -13,13 +13,17 @@ from rtesi.inverse.bundle import CHECKPOINT, GRAPH, HEAD, MANIFEST, WEIGHTS
 from rtesi.inverse.models import open_model
 
 
+def builds_engine(backend: str) -> bool:
+    return backend == "tensorrt" or (backend == "auto" and is_installed())
+
+
 def export_network(model: str, backend: str, precision: str, out: Path | None) -> str:
     """Gives a report."""
     if (network := open_model(model).network) is None:
         raise RtesiError(f'"{model}" is a linear solver, which needs no engine. Choose a network.')
     if out:
         _check_target(out)
-    if backend == "tensorrt" or (backend == "auto" and is_installed()):
+    if builds_engine(backend):
         gpu = Gpu()
         plan = cached_plan(gpu, network.graph, precision)
         if not (plan.path or out):

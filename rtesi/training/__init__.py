@@ -1,1 +1,8 @@
 """Training and export: the only code that imports torch."""
+
+from importlib.util import find_spec
+
+
+def missing_packages() -> list[str]:
+    """Those of the `train` extra that are not installed. This imports none of them."""
+    return [name for name in ("torch", "onnx", "onnxscript") if not find_spec(name)]

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from importlib.util import find_spec
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -17,6 +16,7 @@ from rtesi.head.sources import SourceSpace
 from rtesi.inverse.localizer import Localizer
 from rtesi.inverse.models import Model, network_model, open_model
 from rtesi.options import Options
+from rtesi.training import missing_packages
 
 _FACTORS = (1, 2, 4, 10)
 _ROUNDS, _HOPS = 10, 50
@@ -35,7 +35,7 @@ def measure(
         f"{SFREQ} Hz": lambda k: (replace(model, head=head), k * SFREQ),
         "1284 sources, sloreta": lambda k: (open_model("sloreta", _head(1, k)), SFREQ),
     }
-    if all(map(find_spec, ("torch", "onnx", "onnxscript"))):
+    if not missing_packages():
         rows["1284 sources, lstm"] = lambda k: (_untrained_lstm(_head(1, k)), SFREQ)
     lines = [f"{'ms for a hop, at times':24}" + "".join(f"{k:>7}" for k in _FACTORS)]
     for done, (name, case) in enumerate(rows.items(), 1):
