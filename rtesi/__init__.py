@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 from rtesi.errors import RtesiError
 
 if TYPE_CHECKING:
-    from rtesi.inverse.localizer import Estimate, Localizer
+    from rtesi.inverse.estimate import Estimate, Peak
+    from rtesi.inverse.localizer import Localizer
 
-__all__ = ["Estimate", "Localizer", "RtesiError"]
+__all__ = ["Estimate", "Localizer", "Peak", "RtesiError"]
 __version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> Any:
     # SciPy takes over a second to import, which `rtesi --help` and a client should not pay.
-    if name in ("Estimate", "Localizer"):
+    if name in ("Estimate", "Localizer", "Peak"):
         from rtesi.inverse import localizer
 
         return getattr(localizer, name)

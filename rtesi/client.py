@@ -17,7 +17,6 @@ from rtesi.errors import RtesiError, reason, suggestion
 __all__ = ["AsyncClient", "Client", "Message"]
 
 _QUEUE_LENGTH = 1000
-_DESCRIBE = wire.pack({"command": "describe"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +113,12 @@ class Client(_Subscription):
 
     def describe(self, timeout: float | None = 10.0) -> dict[str, Any]:
         """Source positions, region names, channels and all else needed to read the topics."""
+        return self.request("describe", timeout)
+
+    def request(self, command: str, timeout: float | None = 10.0, **fields: Any) -> dict[str, Any]:
+        """Any command of the control socket. A refusal raises RtesiError."""
         with self._connect(zmq.REQ, self._control) as socket:
-            socket.send(_DESCRIBE)
+            socket.send(wire.pack({"command": command, **fields}))
             if not _wait(socket, timeout):
                 raise self._no_answer()
             return _reply(socket.recv())
@@ -143,8 +146,13 @@ class AsyncClient(_Subscription):
         return self._newest_waiting() or await self.receive(timeout)
 
     async def describe(self, timeout: float | None = 10.0) -> dict[str, Any]:
+        return await self.request("describe", timeout)
+
+    async def request(
+        self, command: str, timeout: float | None = 10.0, **fields: Any
+    ) -> dict[str, Any]:
         with self._connect(zmq.REQ, self._control) as socket:
-            socket.send(_DESCRIBE)
+            socket.send(wire.pack({"command": command, **fields}))
             if not await _wait_async(socket, timeout):
                 raise self._no_answer()
             return _reply(socket.recv())

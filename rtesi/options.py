@@ -7,6 +7,8 @@ from rtesi.errors import RtesiError
 
 BACKENDS = ("auto", "tensorrt", "onnxruntime")
 PRECISIONS = ("fp32", "fp16")
+MAX_WINDOW = 30
+BASELINE_DURATION = 30.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Options:
     annot: Path | None = None
     backend: str = "auto"
     precision: str = "fp32"
+    bads: tuple[str, ...] = ()
+    save_calibration: Path | None = None
 
     def __post_init__(self) -> None:
         check_timing(self.hop, self.window)
@@ -32,8 +36,10 @@ class Options:
 def check_timing(hop: float, window: float) -> None:
     if not 0 < hop <= 5:
         raise RtesiError(f"The hop is {hop:g} s. Give it in seconds, above 0 and up to 5.")
-    if not 0.01 <= window <= 30:
-        raise RtesiError(f"The window is {window:g} s. Give it in seconds, from 0.01 to 30.")
+    if not 0.01 <= window <= MAX_WINDOW:
+        raise RtesiError(
+            f"The window is {window:g} s. Give it in seconds, from 0.01 to {MAX_WINDOW}."
+        )
 
 
 def check_backend(backend: str, precision: str) -> None:

@@ -8,19 +8,19 @@ from threadpoolctl import threadpool_limits
 from rtesi.acquire.channels import Selection, select_channels
 from rtesi.acquire.header import Header
 from rtesi.arrays import Samples
-from rtesi.errors import RtesiError, listing
+from rtesi.errors import RtesiError, listing, reason
+from rtesi.files import unused, writable_folder
 from rtesi.head.caps import own_head
 from rtesi.head.electrodes import known_positions
 from rtesi.head.sites import canonical
+from rtesi.inverse.background import MAX_BASELINE
+from rtesi.inverse.calibration import SUFFIX, Calibration, check_name
 from rtesi.inverse.live import LiveLocalizer
 from rtesi.inverse.localizer import Localizer
 from rtesi.inverse.models import open_model
-from rtesi.inverse.self_calibrating import BASELINE_DURATION
-from rtesi.options import Options
+from rtesi.options import BASELINE_DURATION, Options
 
 log = logging.getLogger(__name__)
-
-_MAX_BASELINE = 120.0
 
 
 class PipelineFactory:
@@ -32,7 +32,12 @@ class PipelineFactory:
         model.check_montage(options.montage)
         known_positions(options.montage)
         self._options = options
-        self._baseline = None if options.calibration is None else Baseline(options.calibration)
+        self._baseline: Baseline | Calibration | None = None
+        if path := options.calibration:
+            self._baseline = (Calibration.load if path.suffix.lower() == SUFFIX else Baseline)(path)
+        if options.save_calibration:
+            check_name(options.save_calibration)
+            writable_folder(options.save_calibration.parent)
         self.model = model.on_backend(options.backend, options.precision)  # last: it may be slow
 
     def build(self, header: Header) -> tuple[Selection, LiveLocalizer]:
@@ -45,7 +50,9 @@ class PipelineFactory:
             options.hop,
             options.window,
             selection.montage,
+            bads=options.bads,
         )
+        localizer.on_calibration = self._save
         log.info(
             "%s: %d channels at %g Hz. Model %s on %s, an estimate every %.4g ms.",
             *(header.origin, len(selection.picks), header.sfreq),
@@ -64,18 +71,37 @@ class PipelineFactory:
                 'Until then estimates are flagged "uncalibrated".',
                 BASELINE_DURATION,
             )
+        elif isinstance(self._baseline, Calibration):
+            localizer.use(self._baseline, f'"{options.calibration}"')
+            log.info('Calibrated from "%s".', options.calibration)
         else:
             self._baseline.calibrate(localizer, header, selection)
+            self._save(localizer.calibration)
         return selection, localizer
+
+    def _save(self, calibration: Calibration | None) -> None:
+        if calibration is None or self._options.save_calibration is None:
+            return
+        path = unused(self._options.save_calibration)  # the old one may be another person's
+        try:
+            calibration.save(path)
+        except OSError as error:
+            log.error(
+                'Cannot save the calibration as "%s": %s. It stays in use.', path, reason(error)
+            )
+        else:
+            log.info('Saved the calibration as "%s".', path)
 
 
 class Baseline:
     def __init__(self, path: Path) -> None:
         from rtesi.acquire.recording import Recording  # MNE is slow to import
 
+        if path.suffix.lower() == SUFFIX:
+            raise RtesiError(f'"{path}" is a saved calibration. This command needs the recording.')
         recording = Recording(path)
         self._header, self.sfreq = recording.header, recording.sfreq
-        self._samples = recording.read(0, round(_MAX_BASELINE * recording.sfreq))
+        self._samples = recording.read(0, round(MAX_BASELINE * recording.sfreq))
 
     def calibrate(self, localizer: Localizer, header: Header, selection: Selection) -> None:
         origin, sfreq, samples = self._header.origin, self.sfreq, self.samples(header, selection)

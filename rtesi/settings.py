@@ -12,12 +12,12 @@ from rtesi.options import BACKENDS, PRECISIONS
 FORMAT_VERSION = 1
 
 _TEXT, _NUMBER, _SWITCH, _LIST = "text in quotes", "a number", "true or false", "a list"
-_PATHS = ("calibration", "forward", "annot")
+_PATHS = ("calibration", "save_calibration", "forward", "annot")
 _KINDS = (
     dict.fromkeys(("stream", "model", "montage", "backend", "precision", *_PATHS), _TEXT)
     | dict.fromkeys(("bind", "control", "unit"), f"{_TEXT}, or {_NUMBER}")
     | dict.fromkeys(("hop", "window", "format_version"), _NUMBER)
-    | dict.fromkeys(("channels", "exclude", "cpus"), _LIST)
+    | dict.fromkeys(("channels", "exclude", "bads", "cpus"), _LIST)
     | dict.fromkeys(("insecure", "realtime"), _SWITCH)
 )
 _TYPES = {str: _TEXT, int: _NUMBER, float: _NUMBER, bool: _SWITCH, list: _LIST}
@@ -35,7 +35,8 @@ def read_settings(path: Path) -> dict[str, Any]:
             "Upgrade rtesi."
         )
     try:
-        return {key: _as_typed(key, value, path.parent) for key, value in settings.items()}
+        named = ((key.replace("-", "_"), value) for key, value in settings.items())
+        return {key: _as_typed(key, value, path.parent) for key, value in named}
     except RtesiError as error:
         raise RtesiError(f'In "{path}": {error}') from error
 
@@ -64,7 +65,7 @@ def _as_typed(key: str, value: Any, folder: Path) -> Any:
     if key not in _KINDS:
         raise RtesiError(
             f'there is no setting "{key}".{suggestion(key, _KINDS)} '
-            "The settings are the flags of `rtesi run`, with no dashes and under no [heading]."
+            "The settings are the flags of `rtesi run`, with no -- and under no [heading]."
         )
     is_flat = not isinstance(value, list) or all(type(item) in (str, int) for item in value)
     if _TYPES.get(type(value), "a table") not in _KINDS[key] or not is_flat:

@@ -16,7 +16,8 @@ def evaluate(
         str,
         typer.Option(
             metavar="NAME",
-            help="real-background; dst-dae-snr, -extent, -patterns or -correlation; esbn-snr, "
+            help="real-background, alone or with -sources, -head, -uncalibrated, -caps, -broken, "
+            "-waveform or -silence; dst-dae-snr, -extent, -patterns or -correlation; esbn-snr, "
             "-depth or -looseness; lstm-single or -multiple; dae-uda-sources, -extent, "
             "-amplitude or -snr.",
         ),
@@ -54,26 +55,27 @@ def evaluate(
       rtesi evaluate --protocol real-background --recording rest.edf --model lstm --model esbn
       rtesi evaluate --protocol esbn-snr --model my-model --cases 500
     """
-    from rtesi.evaluation import paper_protocols, real_background
+    from rtesi.evaluation import paper_protocols
+    from rtesi.evaluation.real.rest import Background
+    from rtesi.evaluation.real.run import run
+    from rtesi.evaluation.real.trials import PROTOCOLS
     from rtesi.evaluation.report import table, write_report
     from rtesi.head.caps import chosen_head
     from rtesi.simulation.papers import find_protocol
 
     names, only, left_out = model or ["default"], flags.names(channels), flags.names(exclude)
     with progress_bar("Evaluating") as advance:
-        if protocol == real_background.NAME:
+        if protocol in PROTOCOLS:
             if not recording or forward:
                 raise RtesiError(
-                    "real-background adds sources of the template head to real EEG. Give a minute "
+                    f"{protocol} adds sources of the template head to real EEG. Give a minute "
                     "of rest with open eyes with --recording, and no --forward."
                 )
-            people = [
-                real_background.Background.read(path, montage, only, left_out) for path in recording
-            ]
+            people = [Background.read(path, montage, only, left_out) for path in recording]
             writable_folder(out)
-            results = real_background.run(people, names, references, cases, seed, advance)
+            results = run(protocol, people, names, references, cases, seed, advance)
         else:
-            find_protocol(protocol, real_background.NAME)
+            find_protocol(protocol, *PROTOCOLS)
             if recording:
                 raise RtesiError(f"{protocol} is wholly simulated. Leave out --recording.")
             head = chosen_head(montage, forward, None, only, left_out)

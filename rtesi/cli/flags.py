@@ -2,13 +2,15 @@
 
 import math
 import re
+from dataclasses import fields
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from rtesi.errors import RtesiError
+from rtesi.options import Options
 from rtesi.settings import read_settings
 from rtesi.training import missing_packages
 
@@ -50,6 +52,17 @@ def names(typed: list[str] | None) -> tuple[str, ...]:
     return tuple(part for part in parts if part)
 
 
+def options(given: dict[str, Any]) -> Options:
+    """From a command's arguments, which are named like the fields."""
+
+    def plain(name: str) -> Any:
+        if name in ("channels", "exclude", "bads"):
+            return names(given[name])
+        return given[name].value if isinstance(given[name], StrEnum) else given[name]
+
+    return Options(**{field.name: plain(field.name) for field in fields(Options)})
+
+
 File = Annotated[
     Path,
     typer.Argument(metavar="FILE", help="An EDF, BDF, FIF, BrainVision (.vhdr) or EEGLAB file."),
@@ -58,8 +71,8 @@ Model = Annotated[
     str,
     typer.Option(
         metavar="NAME|DIR",
-        help="A network (default, lstm, esbn, dst-dae), a linear solver (mne, wmne, dspm, sloreta, "
-        "eloreta, loreta, lcmv; sloreta:1 sets lambda2), or a model folder.",
+        help="A network (default, pursuit, lstm, esbn, dst-dae), a linear solver (mne, wmne, dspm, "
+        "sloreta, eloreta, loreta, lcmv; sloreta:1 sets lambda2), or a model folder.",
     ),
 ]
 Backend = Annotated[
@@ -101,7 +114,20 @@ OnlyChannels = Annotated[
 ]
 Calibration = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="A resting recording to use in place of the first 30 s."),
+    typer.Option(
+        metavar="FILE",
+        help="A resting recording, or a saved calibration, to use in place of the first 30 s.",
+    ),
+]
+SaveCalibration = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Keep each calibration in an .npz file. Never overwrites."),
+]
+Bads = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="A,B,...", help="Channels known to be bad; others are found as they fail."
+    ),
 ]
 Channels = Annotated[
     list[str] | None,

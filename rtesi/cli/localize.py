@@ -26,8 +26,10 @@ def localize(
     forward: flags.Forward = None,
     annot: flags.Annot = None,
     calibration: flags.Calibration = None,
+    save_calibration: flags.SaveCalibration = None,
     channels: flags.Channels = None,
     exclude: flags.Exclude = None,
+    bads: flags.Bads = None,
     config: flags.Config = None,
 ) -> None:
     """Put a recording through the same pipeline as live EEG.
@@ -39,20 +41,7 @@ def localize(
     """
     from rtesi.offline.localize import localize_file
 
-    renamed, left_out = flags.names(channels), flags.names(exclude)
-    options = Options(
-        model,
-        hop,
-        window,
-        montage,
-        calibration,
-        renamed,
-        left_out,
-        forward,
-        annot,
-        backend.value,
-        precision.value,
-    )
+    options = flags.options(locals())
     with progress_bar("Localizing") as advance:
         written = localize_file(file, out, options, advance)
     for path in written:

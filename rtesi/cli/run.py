@@ -31,8 +31,10 @@ def run(
     forward: flags.Forward = None,
     annot: flags.Annot = None,
     calibration: flags.Calibration = None,
+    save_calibration: flags.SaveCalibration = None,
     channels: flags.Channels = None,
     exclude: flags.Exclude = None,
+    bads: flags.Bads = None,
     unit: Annotated[
         str | None,
         typer.Option(
@@ -62,20 +64,7 @@ def run(
       rtesi run --montage biosemi128 --exclude A7,B12
       rtesi run --model eloreta --forward sub01-fwd.fif --annot lh.aparc.annot
     """
-    renamed, left_out = flags.names(channels), flags.names(exclude)
-    options = Options(
-        model,
-        hop,
-        window,
-        montage,
-        calibration,
-        renamed,
-        left_out,
-        forward,
-        annot,
-        backend.value,
-        precision.value,
-    )
+    options = flags.options(locals())
     if not all(number.isdecimal() for number in flags.names(cpus)):
         raise RtesiError("--cpus takes numbers from 0 on, as in --cpus 2,3.")
     with suppress(KeyboardInterrupt):  # a signal during the imports is a normal end too

@@ -12,7 +12,11 @@ from rtesi.options import check_backend
 def train(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The model folder to make or resume.")],
     arch: Annotated[
-        str, typer.Option(metavar="NAME", help="lstm, bilstm, cnn1d, esbn, dst-dae or dae-uda.")
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="pursuit (the default model's), lstm, bilstm, cnn1d, esbn, dst-dae or dae-uda.",
+        ),
     ] = "lstm",
     minutes: Annotated[
         float,
@@ -53,7 +57,7 @@ def train(
 
     \b
     Examples:
-      rtesi train --arch lstm --out my-model --minutes 10
+      rtesi train --arch pursuit --out my-model --minutes 10
       rtesi train --arch esbn --forward sub01-fwd.fif --annot lh.aparc.annot --out sub01
       torchrun --nproc-per-node 2 -m rtesi train --arch dst-dae --out my-model
     """

@@ -6,24 +6,32 @@ from typing import Any
 import zmq.asyncio
 
 from rtesi import wire
+from rtesi.errors import RtesiError
 
-Commands = Mapping[str, Callable[[], Awaitable[dict[str, Any]]]]
+Fields = dict[str, Any]
+Commands = Mapping[str, Callable[[Fields], Awaitable[Fields]]]
+"""Each takes the request, and gives the reply or raises RtesiError."""
 
 
 async def answer_requests(socket: zmq.asyncio.Socket, commands: Commands) -> None:
     while True:
         frames = await socket.recv_multipart()
-        await socket.send(wire.pack(await _answer(frames, commands)))
+        try:
+            reply = {"ok": True, **await _answer(frames, commands)}
+        except RtesiError as error:
+            reply = {"ok": False, "error": str(error)}
+        await socket.send(wire.pack(reply))
 
 
-async def _answer(frames: list[bytes], commands: Commands) -> dict[str, Any]:
+async def _answer(frames: list[bytes], commands: Commands) -> Fields:
     try:
         (payload,) = frames
-        name = wire.unpack(payload)["command"]
+        request = wire.unpack(payload)
+        name = request.pop("command")
     except (ValueError, KeyError):
-        error = 'A request is one frame with a msgpack map, such as {"command": "describe"}.'
-        return {"ok": False, "error": error}
+        raise RtesiError(
+            'A request is one frame with a msgpack map, such as {"command": "describe"}.'
+        ) from None
     if not isinstance(name, str) or name not in commands:
-        error = f"Unknown command {name!r:.40}. The commands are: {', '.join(commands)}."
-        return {"ok": False, "error": error}
-    return {"ok": True, **await commands[name]()}
+        raise RtesiError(f"Unknown command {name!r:.40}. The commands are: {', '.join(commands)}.")
+    return await commands[name](request)

@@ -68,12 +68,12 @@ class Pump:
         self._last_stamp = stamps[-1]
         if localizer.feed(rows):
             filtered = local_clock()
-            sources = localizer.solve()
+            regions = localizer.regions()
             solved = local_clock()
             timestamp = stamps[-1] + self._inlet.clock_offset
-            self._publish(sources, timestamp)
+            self._publish(regions, timestamp)
             sent = local_clock()
-            if sources.size and not self._inlet.backlog():
+            if regions.shape[1] and not self._inlet.backlog():
                 time.sleep(_DELIVERY_TIME)
             resumed = local_clock()
             localizer.prepare()
@@ -81,16 +81,18 @@ class Pump:
         if self._first_second is not None:
             self._check_first_second([*self._first_second, rows])
 
-    def _publish(self, sources: Floats, timestamp: float) -> None:
+    def _publish(self, regions: Floats, timestamp: float) -> None:
         """The smallest topic first, and only those that have a subscriber."""
         localizer, publisher, tally = self._localizer, self._publisher, self._tally
         tally.seq, tally.flags = tally.seq + 1, localizer.flags
         common = {"v": wire.VERSION, "seq": tally.seq, "timestamp": timestamp, "flags": tally.flags}
         if publisher.wants(b"regions"):
-            publisher.send(b"regions", {**common, "data": localizer.regions(sources)})
-        localizer.finish()
+            publisher.send(b"regions", {**common, "data": regions})
+        sources = localizer.sources()
         if publisher.wants(b"power"):
-            publisher.send(b"power", {**common, "data": localizer.power()})
+            peak = localizer.peak(power := localizer.power())
+            fields = vars(peak) | {"position": peak.position.tolist()}
+            publisher.send(b"power", {**common, "data": power, "peak": fields})
         if publisher.wants(b"sources"):
             publisher.send(b"sources", {**common, "data": sources})
 

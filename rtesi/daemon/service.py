@@ -6,13 +6,11 @@ import os
 import signal
 import threading
 from dataclasses import dataclass
-from typing import Any
 
 import zmq
 import zmq.asyncio
 
-import rtesi
-from rtesi import wire
+from rtesi.daemon.commands import Console
 from rtesi.daemon.control import answer_requests
 from rtesi.daemon.sockets import Publisher, bind
 from rtesi.daemon.supervisor import Supervisor
@@ -53,14 +51,11 @@ async def _serve(options: Options, connections: Connections, realtime: bool) -> 
             options, connections.stream, connections.volts, Publisher(data), realtime
         )
 
-        async def describe() -> dict[str, Any]:
-            return await _describe(supervisor, options) | {"address": address}
-
         jobs = (
             stopping.wait(),
             supervisor.follow_stream(),
             supervisor.publish_status(),
-            answer_requests(control, {"describe": describe}),
+            answer_requests(control, Console(supervisor, options, address).commands),
         )
         tasks = [asyncio.create_task(job) for job in jobs]
         ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -71,32 +66,6 @@ async def _serve(options: Options, connections: Connections, realtime: bool) -> 
         for task in ended:
             task.result()  # a failure anywhere ends the process with it
     log.info("Stopped.")
-
-
-async def _describe(supervisor: Supervisor, options: Options) -> dict[str, Any]:
-    state = await supervisor.settled_state()
-    # Imported by now; at the top they would delay the search for the stream.
-    from rtesi.dsp.preprocess import BAND, OUTPUT_SFREQ
-
-    localizer, sources = supervisor.localizer, supervisor.sources
-    of_stream = ("sfreq", "hop", "window", "backend")
-    return {
-        "v": wire.VERSION,
-        "version": rtesi.__version__,
-        "state": state,
-        "topics": wire.TOPICS,
-        "model": options.model,
-        "positions": sources.positions,
-        "region_names": sources.region_names,
-        "source_regions": sources.regions.tolist(),
-        "output_sfreq": OUTPUT_SFREQ,
-        "band": BAND,
-        "stream": supervisor.stream_name,
-        "signal_delay": supervisor.signal_delay,
-        "ch_names": localizer.ch_names if localizer else [],
-        "calibrated": localizer.calibrated if localizer else False,
-        **{name: getattr(localizer, name) if localizer else None for name in of_stream},
-    }
 
 
 def _stop_on_signals() -> asyncio.Event:

@@ -179,6 +179,8 @@ class Supervisor:
             "message": self._message,
             "stream": self.stream_name,
             "calibration": localizer.calibration_progress if localizer else 0.0,
+            "calibration_error": localizer.calibration_error if localizer else None,
+            "bads": localizer.bads if localizer else {},
             "backend": localizer.backend if localizer else None,
             "gpu_failure": localizer.failure if localizer else None,
             "gaps": tally.gaps,

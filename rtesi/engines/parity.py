@@ -33,6 +33,22 @@ def probes(engine: Engine, count: int) -> Iterator[dict[str, Floats]]:
     for _ in range(count):
         if "window" in engine.shapes:
             yield {"window": rng.standard_normal(engine.shapes["window"][1:], np.float32)}
+        elif "spectrum" in engine.shapes:
+            yield _glimpse(rng, engine.shapes)
         else:
             source_map = rng.standard_normal(engine.shapes["map"][1:], np.float32)
             yield {"map": source_map, "energy": source_map**2}
+
+
+def _glimpse(rng: np.random.Generator, shapes: dict[str, tuple[int, ...]]) -> dict[str, Floats]:
+    """Three sources of unlike size, each at a frequency of its own, in noise."""
+    fields, spectrum = (rng.standard_normal(shapes[name][1:]) for name in ("fields", "spectrum"))
+    fields /= np.linalg.norm(fields, axis=0)
+    spectrum[:3] += [[30], [22], [15]] * rng.choice(fields.T, 3, replace=False)
+    return {
+        "spectrum": spectrum / np.linalg.norm(spectrum),
+        "fields": fields,
+        "rarity": np.ones(shapes["rarity"][1:]),
+        "roughness": np.full(shapes["roughness"][1:], 0.01),
+        "setting": np.array([np.log(len(fields) / 30), 0]),
+    }

@@ -24,14 +24,17 @@ class Case:
 
 
 class EpochLocalizer(Localizer):
-    """Skips the filters, as a paper's epoch stands for clean EEG, and knows the true noise."""
+    """Skips the filters and the guard, as a paper's epoch stands for clean EEG.
+
+    It knows the true noise.
+    """
 
     def __init__(self, model: Model, head: Head, n_times: int, noise: Floats) -> None:
         """`noise` is the covariance at a level of 1."""
         length = n_times / OUTPUT_SFREQ
         window = model.new_solver().fixed_window or length
         super().__init__(head.ch_names, OUTPUT_SFREQ, replace(model, head=head), length, window)
-        self._adapter = self._solver.adapter(self._head, noise)
+        self._setup.adapter, self._setup.kit = self._solver.adapter(self._head, noise), None
 
     def currents(self, case: Case) -> Samples:
         self.reset()

@@ -14,6 +14,20 @@ def localization_error(power: Floats, positions: Floats, centres: Floats) -> flo
     return float(cdist(positions[[power.argmax()]], np.atleast_2d(centres)).min())
 
 
+def share_found(power: Floats, positions: Floats, centres: Floats, reach: float) -> float:
+    """The share of the centres within `reach` of one of as many peaks, the strongest.
+
+    A peak is a source with no stronger one within `reach`.
+    """
+    peaks: list[int] = []
+    for source in np.argsort(-power, kind="stable"):
+        if power[source] >= power[cdist(positions[[source]], positions)[0] < reach].max():
+            peaks.append(source)
+        if len(peaks) == len(centres):
+            break
+    return float((cdist(centres, positions[peaks]).min(axis=1) < reach).mean())
+
+
 def dle(power: Floats, positions: Floats, patch: Floats) -> float:
     """Each true point's distance to the strongest of the sources that are nearest to it."""
     distances = cdist(positions, patch)

@@ -57,6 +57,8 @@ def _summary(condition: Condition, model: str, metric: str) -> tuple[float, floa
 
 
 def _cell(condition: Condition, model: str, metric: str) -> str:
+    if metric not in condition.scores[model][0]:
+        return ""
     (mean, error), digits = _summary(condition, model, metric), METRICS[metric].digits
     return f"{mean:.{digits}f} ± {error:.{digits}f}"
 

@@ -31,6 +31,14 @@ METRICS = {
     "psnr": Column("PSNR (dB)", 1),
     "time_error": Column("time error (ms)", 1),
     "r2": Column("R2", 2),
+    "found": Column("found (%)", 1),
+    "radius": Column("radius (mm)", 1),
+    "covered": Column("covered (%)", 1),
+    "confident": Column("confident (%)", 1),
+    "explained": Column("explained (%)", 1),
+    "correlation": Column("correlation", 3),
+    "phase_error": Column("phase error (deg)", 1),
+    "amplitude_error": Column("amplitude error (%)", 1),
 }
 
 _ACTIVE = 0.1  # of the strongest true amplitude; a Gaussian source has no edge of its own

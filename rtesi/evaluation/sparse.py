@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from rtesi.arrays import Floats
+from rtesi.arrays import Floats, Samples
 from rtesi.head.head import Head
 from rtesi.inverse.adapter import Adapter
 from rtesi.inverse.solvers import WindowSolver
@@ -23,7 +23,7 @@ class SparseSolver(WindowSolver):
     def __init__(self, n_times: int) -> None:
         super().__init__(None, n_times, n_times)
 
-    def adapter(self, head: Head, background: Floats) -> Adapter:
+    def adapter(self, head: Head, background: Floats, baseline: Samples | None = None) -> Adapter:
         return Adapter(head, background, None)
 
     def _estimate(self, window: Floats, adapter: Adapter) -> Floats:

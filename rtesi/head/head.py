@@ -35,6 +35,10 @@ class Head:
         return 3 if self.sources.is_volume else 1
 
     @property
+    def is_eeg(self) -> bool:
+        return set(self.kinds) == {"eeg"}
+
+    @property
     def gain(self) -> Floats:
         """(channels, sources * orientations)"""
         if self.sources.is_volume and self.free_field is not None:
@@ -77,9 +81,14 @@ class Head:
             )
         check_distinct(ch_names, [_key(name) for name in ch_names])
         rows = sorted(row for row in found if row is not None)
+        return replace(self.subset(rows), ch_names=[ch_names[found.index(row)] for row in rows])
+
+    def subset(self, rows: list[int]) -> Self:
+        if rows == list(range(len(self.ch_names))):
+            return self
         return replace(
             self,
-            ch_names=[ch_names[found.index(row)] for row in rows],
+            ch_names=[self.ch_names[row] for row in rows],
             kinds=[self.kinds[row] for row in rows],
             sensors=self.sensors[rows],
             lead_field=self.lead_field[rows],

@@ -24,6 +24,13 @@ def vertex_areas(vertices: Floats, triangles: Ints) -> Floats:
     return np.bincount(triangles.ravel(), np.repeat(thirds, 3), len(vertices)).astype(float)
 
 
+def vertex_normals(vertices: Floats, triangles: Ints) -> Floats:
+    a, b, c = vertices[triangles.T]
+    normals = np.zeros(vertices.shape)
+    np.add.at(normals, triangles, np.cross(b - a, c - a)[:, None])
+    return unit(normals)
+
+
 def edge_graph(vertices: Floats, triangles: Ints) -> csr_array:
     """The lengths of a mesh's edges, in both directions."""
     start, end = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()

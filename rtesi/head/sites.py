@@ -13,6 +13,8 @@ Positions = dict[str, Floats]
 _DECORATION = re.compile(r"^EEG[ _:-]*(?=.)|[ _-]+(REF|LE|AR|AVG|CAR)$")
 _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 
+CAP_8 = "Fp1 Fp2 C3 C4 P7 P8 O1 O2".split()
+CAP_16 = CAP_8 + "F7 F8 F3 F4 T7 T8 P3 P4".split()
 CAP_19 = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2".split()
 CAP_32 = CAP_19 + "AF3 AF4 FC5 FC1 FC2 FC6 CP5 CP1 CP2 CP6 PO3 PO4 Oz".split()
 CAP_64 = (

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtesi.arrays import Floats
 from rtesi.head.head import Head
+from rtesi.inverse.background import whitening
 
 
 class Method(Protocol):
@@ -39,8 +40,7 @@ class Adapter:
     def __init__(self, head: Head, background: Floats | None, method: Method | None) -> None:
         whitener = head.patterns * head.scales
         if background is not None:
-            variances, patterns = np.linalg.eigh(head.patterns @ background @ head.patterns.T)
-            whitener = (patterns / np.sqrt(variances)).T @ whitener
+            whitener = whitening(head, background).T * head.scales
         fields = whitener @ head.gain
         norm = np.sqrt((fields**2).sum(axis=0).mean())  # keeps both factors within float32
         whitener, fields = whitener / norm, fields / norm
@@ -57,6 +57,10 @@ class Adapter:
         # Not folded into the kernel: in single precision a large common signal would not cancel.
         self._whitener: Floats = whitener.T
         self._kernel = np.ascontiguousarray(kernel.T, np.float32)
+
+    def read(self, mixing: Floats) -> None:
+        """From now on take other channels, which `mixing` turns into the head's."""
+        self._whitener = mixing.T @ self._whitener
 
     def whiten(self, eeg: Floats) -> Floats:
         """Volts (..., channels) to (..., rank)."""

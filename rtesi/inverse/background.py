@@ -10,7 +10,8 @@ from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME, Preprocessor
 from rtesi.errors import RtesiError
 from rtesi.head.head import Head
 
-MIN_BASELINE = 4.0
+MIN_BASELINE, MAX_BASELINE = 4.0, 120.0
+MAX_VOLTS = 1e9  # beyond any unit mix-up; larger values would overflow float32 when squared
 
 _SHRINKAGE = 0.001
 _TEMPLATE_SENSOR_NOISE = 0.05  # of the cortical background's variance
@@ -25,17 +26,40 @@ def template_background(head: Head) -> Floats:
 def sample_background(head: Head, filtered: Samples) -> Floats:
     """The covariance of preprocessed EEG, shrunk the more the fewer samples each channel has."""
     n_channels, n_times = filtered.shape
+    check_alive(head, filtered)
     referenced = head.reference @ filtered
-    if referenced.std() <= 1e-9 * (filtered.T * head.scales).std():
-        raise RtesiError(
-            "The baseline is flat, or the same on every channel. Check that the cap is connected."
-        )
     shrinkage = _SHRINKAGE + (n_channels / n_times) ** 2
     return _with_sensor_noise(referenced @ referenced.T / n_times, shrinkage)
 
 
+def check_alive(head: Head, filtered: Samples) -> None:
+    if (head.reference @ filtered).std() <= 1e-9 * (filtered.T * head.scales).std():
+        raise RtesiError(
+            "The baseline is flat, or the same on every channel. Check that the cap is connected."
+        )
+
+
+def whitening(head: Head, background: Floats) -> Floats:
+    """(channels, rank), for channels that are on one scale. It also takes the average reference."""
+    variances, patterns = np.linalg.eigh(head.patterns @ background @ head.patterns.T)
+    whitener: Floats = head.patterns.T @ (patterns / np.sqrt(variances))
+    return whitener
+
+
+def interpolation(head: Head, background: Floats, bads: list[int]) -> Floats:
+    """(channels, channels): replaces the bad channels by what the others predict."""
+    mixing, whitener = np.eye(len(background)), head.scales[:, None] * whitening(head, background)
+    precision = whitener[bads] @ whitener.T
+    mixing[bads] -= np.linalg.solve(precision[:, bads], precision)
+    mixing[:, bads] = 0  # exactly, however large their values
+    return mixing
+
+
 def filter_baseline(baseline: Samples, sfreq: float) -> Samples:
-    """A raw baseline after the same preprocessing as the stream, and without its settling time."""
+    """A raw baseline after the same preprocessing as the stream, and without its settling time.
+
+    In place of NaN a channel keeps its last value, and so is found flat.
+    """
     preprocessor = Preprocessor(sfreq, len(baseline))
     baseline = without_padding(baseline)
     if (duration := baseline.shape[1] / sfreq) < MIN_BASELINE:
@@ -43,8 +67,9 @@ def filter_baseline(baseline: Samples, sfreq: float) -> Samples:
             f"The baseline lasts {duration:.1f} s, and calibration needs at least "
             f"{MIN_BASELINE:g} s. Record about 30 s of rest with open eyes."
         )
-    if not np.isfinite(baseline).all():
-        raise RtesiError("The baseline has NaN or infinite samples. Use a stretch without them.")
+    is_readable = np.abs(baseline) < MAX_VOLTS
+    held = np.maximum.accumulate(is_readable * np.arange(baseline.shape[1]), axis=1)
+    baseline = np.take_along_axis(np.where(is_readable, baseline, 0), held, axis=1)
     return preprocessor.process(baseline)[:, round(SETTLING_TIME * OUTPUT_SFREQ) :]
 
 

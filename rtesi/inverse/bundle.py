@@ -13,7 +13,7 @@ from rtesi.head.head import Head
 from rtesi.head.storage import pack_head, unpack_head
 from rtesi.inverse.adapter import AdapterSettings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST, GRAPH, HEAD, WEIGHTS = "manifest.json", "model.onnx", "head.npz", "weights.npz"
 CHECKPOINT = "checkpoint.npz"
 

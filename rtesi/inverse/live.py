@@ -1,14 +1,18 @@
 """The Localizer in stages, so that the daemon can send each result as soon as it exists."""
 
+from collections.abc import Sequence
+
 from rtesi.arrays import Floats, Ints, Samples
+from rtesi.inverse.calibration import Calibration
 from rtesi.inverse.delay import signal_delay
+from rtesi.inverse.estimate import Peak
 from rtesi.inverse.self_calibrating import SelfCalibratingLocalizer
 
 
 class LiveLocalizer(SelfCalibratingLocalizer):
-    """For each hop: `feed` until it says so, `solve`, `finish`, `prepare`.
+    """For each hop: `feed` until it says so, `regions`, `sources`, `prepare`.
 
-    `regions` may follow `solve`, and `power` may follow `finish`.
+    `power` and `peak` may follow `sources`.
     """
 
     @property
@@ -30,9 +34,20 @@ class LiveLocalizer(SelfCalibratingLocalizer):
     def flags(self) -> tuple[str, ...]:
         return self._flags()
 
+    @property
+    def calibration(self) -> Calibration | None:
+        return self._setup.calibration
+
+    def use(self, calibration: Calibration, origin: str) -> None:
+        self._rebuild(calibration.pick(self._head.ch_names, origin))
+
+    def ask_bads(self, names: Sequence[str]) -> None:
+        """`set_bads` from any thread, with no wait for the new adapter."""
+        self._named = self._rows_of(names)
+
     def measure_delay(self) -> dict[str, float] | None:
         """This also resets the stream."""
-        delay = signal_delay(self._solver, self._adapter, self._head, self.sfreq, self.hop)
+        delay = signal_delay(self._solver, self._setup.adapter, self._head, self.sfreq, self.hop)
         self.reset()
         return delay
 
@@ -45,18 +60,17 @@ class LiveLocalizer(SelfCalibratingLocalizer):
         """Take volts (times, channels), `n_missing` at most. Whether they end the hop."""
         return self._feed(rows)
 
-    def solve(self) -> Samples:
-        return self._solve()
+    def regions(self) -> Samples:
+        return self._regions()
 
-    def regions(self, sources: Samples) -> Samples:
-        regions: Samples = self._region_weights.dot(sources)
-        return regions
-
-    def finish(self) -> None:
-        self._finish()
+    def sources(self) -> Samples:
+        return self._finish()
 
     def power(self) -> Floats:
         return self._power.mean()
+
+    def peak(self, power: Floats) -> Peak:
+        return self._peak(power)
 
     def prepare(self) -> None:
         self._prepare()

@@ -2,47 +2,34 @@
 
 import logging
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtesi.arrays import Floats, Ints, Samples
+from rtesi.arrays import Floats, Ints, Mask, Samples
 from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME, Preprocessor
-from rtesi.dsp.window import SlidingPower
-from rtesi.errors import RtesiError, listing
+from rtesi.dsp.window import Recent, SlidingPower
+from rtesi.errors import RtesiError, suggestion
 from rtesi.head.caps import own_head
 from rtesi.head.electrodes import Montage
 from rtesi.head.sites import CAP_19
-from rtesi.inverse.adapter import Adapter
-from rtesi.inverse.background import filter_baseline, sample_background, template_background
+from rtesi.inverse.background import MAX_VOLTS, filter_baseline, without_padding
+from rtesi.inverse.calibration import Calibration
+from rtesi.inverse.estimate import Estimate, Peak
 from rtesi.inverse.models import Model, open_model
+from rtesi.inverse.setup import Handover, Setup
 from rtesi.options import Options, check_backend, check_timing
+from rtesi.quality.faults import MIN_LEFT
+from rtesi.quality.guard import Guard
 
 if TYPE_CHECKING:
     from mne import Forward
 
 log = logging.getLogger(__name__)
-
-_MAX_VOLTS = 1e9  # beyond any unit mix-up; larger values would overflow float32 when squared
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """What one hop of EEG says about its sources."""
-
-    sample: int
-    """Index of the newest input sample used, counted from the last reset."""
-    sources: Samples
-    """(n_sources, n_times): this hop's currents in A m. Hops join with no gap or overlap."""
-    power: Floats
-    """(n_sources,): mean square current over the last `window` seconds."""
-    regions: Samples
-    """(n_regions, n_times): each region's mean current."""
-    flags: tuple[str, ...]
-    """Reasons for caution: "warming-up", "uncalibrated", "gap"."""
 
 
 class Localizer:
@@ -51,8 +38,9 @@ class Localizer:
     Args:
         ch_names: The EEG channels, in the order of the rows that will be pushed.
         sfreq: Their sampling rate, 100 Hz to 16 kHz.
-        model: A bundled network ("default", "lstm", "esbn", "dst-dae"), a linear solver ("mne",
-            "wmne", "dspm", "sloreta", "eloreta", "loreta", "lcmv"), or a model folder.
+        model: A bundled network ("default", which is "pursuit"; "lstm", "esbn", "dst-dae"), a
+            linear solver ("mne", "wmne", "dspm", "sloreta", "eloreta", "loreta", "lcmv"), or a
+            model folder.
         hop: Seconds between estimates, rounded to whole input samples.
         window: Seconds over which `power` is averaged. A network with a fixed window keeps it.
         montage: For names other than 10-05 sites: the name of one of MNE's montages, a position
@@ -61,6 +49,7 @@ class Localizer:
         annot: That person's atlas, as FreeSurfer's lh.NAME.annot with rh.NAME.annot beside it.
         backend: What runs a network: "tensorrt", "onnxruntime", or "auto" for the first that works.
         precision: "fp32", or on TensorRT also "fp16".
+        bads: Channels to do without, beside those that it finds failing.
 
     Raises:
         RtesiError: For any argument that it cannot work with.
@@ -79,6 +68,7 @@ class Localizer:
         annot: str | os.PathLike[str] | None = None,
         backend: str = "auto",
         precision: str = "fp32",
+        bads: Sequence[str] = (),
     ) -> None:
         check_timing(hop, window)
         check_backend(backend, precision)
@@ -93,13 +83,18 @@ class Localizer:
 
         self._head, n_channels = model.wear(self.ch_names, montage), len(self.ch_names)
         if n_channels < len(CAP_19):
-            log.warning("With only %d channels, expect errors of several cm.", n_channels)
+            log.warning(
+                "With only %d channels, expect errors of several cm: enough to tell lobes apart, "
+                "but not neighbouring regions, nor several sources at once.",
+                n_channels,
+            )
         # One inner order makes the result independent of the caller's, down to the last bit.
         self._order: Ints = np.array([self.ch_names.index(name) for name in self._head.ch_names])
         self._preprocessor = Preprocessor(self.sfreq, n_channels)
         self._solver = model.new_solver()
-        self._adapter = self._solver.adapter(self._head, template_background(self._head))
-        self._calibrated = False
+        self._named = self._rows_of(bads)
+        self._setup = Setup(self._solver, self._head, None, self._named)
+        self._handover = Handover(self._solver, self._head)
         self._backend = self.backend
         self._region_weights = model.sources.region_weights().astype(np.float32)
 
@@ -109,25 +104,49 @@ class Localizer:
         self.window = window_length / OUTPUT_SFREQ
         self._hop_length = hop_length
         self._power = SlidingPower(window_length, len(self.positions))
+        self._window_length, self._referenced = window_length, Recent(window_length, n_channels)
         self._memory = round(max(self.window, SETTLING_TIME) * sfreq)
         self.reset()
 
     @property
     def calibrated(self) -> bool:
-        return self._calibrated
+        return self._setup.calibration is not None
 
     @property
     def backend(self) -> str:
         """What runs the model now: "tensorrt", "onnxruntime", or "numpy" for a linear solver."""
         return self._solver.engine.name if self._solver.engine else "numpy"
 
+    @property
+    def bads(self) -> Mapping[str, str]:
+        """The channels that it does without: "named", "flat", "railed", "non-finite" or "noisy"."""
+        reasons = (self._guard.bads if self._guard else {}) | dict.fromkeys(self._named, "named")
+        return {self._head.ch_names[row]: reasons[row] for row in sorted(reasons)}
+
+    def set_bads(self, names: Sequence[str]) -> None:
+        """Replace the channels that are named bad. It keeps looking for others."""
+        self._named = self._rows_of(names)
+        self._rebuild(self._setup.calibration)
+
     def calibrate(self, baseline: ArrayLike, sfreq: float | None = None) -> None:
         """Learn the person's background from raw volts (channels, times): about 30 s of rest.
 
         Give `sfreq` if the baseline's rate is not the stream's.
         """
-        filtered = filter_baseline(self._rows(baseline).T, self.sfreq if sfreq is None else sfreq)
-        self._adapter, self._calibrated = self._calibrated_adapter(filtered), True
+        raw = self._rows(baseline).T
+        filtered = filter_baseline(raw, self.sfreq if sfreq is None else sfreq)
+        last = np.nan_to_num(without_padding(raw)[:, -1])
+        self._rebuild(Calibration.learn(self._head, filtered, last, self._named))
+
+    def save_calibration(self, path: str | os.PathLike[str]) -> None:
+        """Write an .npz file, for `load_calibration` or --calibration."""
+        if self._setup.calibration is None:
+            raise RtesiError("There is no calibration to save. Call calibrate first.")
+        self._setup.calibration.save(Path(path))
+
+    def load_calibration(self, path: str | os.PathLike[str]) -> None:
+        """It may come from another model and rate, and may have more channels."""
+        self._rebuild(Calibration.load(Path(path)).pick(self._head.ch_names, f'"{path}"'))
 
     def push(self, chunk: ArrayLike) -> list[Estimate]:
         """Take raw volts (channels, times) of any length; give an estimate for each hop completed.
@@ -138,34 +157,26 @@ class Localizer:
         while len(rows):
             n_missing = self._n_missing()
             if self._feed(rows[:n_missing]):
-                sources = self._solve()
-                self._finish()
-                power, regions = self._power.mean(), self._region_weights.dot(sources)
-                estimates.append(Estimate(self._n_seen - 1, sources, power, regions, self._flags()))
+                regions, sources, power = self._regions(), self._finish(), self._power.mean()
+                parts = sources, power, regions, self._flags(), self._peak(power), tuple(self.bads)
+                estimates.append(Estimate(self._n_seen - 1, *parts))
                 self._prepare()
             rows = rows[n_missing:]
         return estimates
 
     def reset(self) -> None:
-        """Forget the stream's past, and keep the calibration."""
-        self._preprocessor.reset()
-        self._solver.reset()
-        self._power.reset()
-        self._n_seen = 0
-        self._gap_until = 0
+        """Forget the stream's past, and keep the calibration and the named bad channels."""
+        for stage in self._preprocessor, self._solver, self._power, self._referenced:
+            stage.reset()
+        self._handover.cancel()
+        if self._setup.dropped != self._named:
+            self._setup = Setup(self._solver, self._head, self._setup.calibration, self._named)
+        self._guard = self._setup.kit and Guard(self._setup.kit, self._named)
+        self._n_seen = self._n_out = self._gap_until = 0
         self._last_good: Floats = np.zeros(len(self.ch_names))
+        self._unreadable: Mask | None = None
         self._pending: list[Floats] = []
-
-    def _calibrated_adapter(self, filtered: Samples) -> Adapter:
-        adapter = self._solver.adapter(self._head, sample_background(self._head, filtered))
-        spread = filtered.std(axis=1) * self._head.scales
-        if flat := [self.ch_names[k] for k in self._order[spread < 1e-3 * np.median(spread)]]:
-            log.warning(
-                "Flat throughout the baseline: %s. Unless that is the reference, it distorts "
-                "every estimate: leave it out (--exclude on the command line).",
-                listing(flat),
-            )
-        return adapter
+        self._sources: Samples | None = None
 
     def _rows(self, chunk: ArrayLike) -> Floats:
         """A copy as (times, channels), in the inner order."""
@@ -177,6 +188,19 @@ class Localizer:
             )
         return samples.T.take(self._order, 1)
 
+    def _rows_of(self, bads: Sequence[str]) -> frozenset[int]:
+        names = [bads] if isinstance(bads, str) else list(bads)
+        rows = self._head.rows(names)
+        if None in rows:
+            name = names[rows.index(None)]
+            raise RtesiError(
+                f'"{name:.40}" is named as bad, but is not among the channels in use.'
+                f"{suggestion(name, self.ch_names)} Correct it, or leave it out."
+            )
+        if len(self.ch_names) - len(set(rows)) < MIN_LEFT:
+            raise RtesiError(f"That leaves fewer than {MIN_LEFT} channels. Name fewer as bad.")
+        return frozenset(row for row in rows if row is not None)
+
     def _n_missing(self) -> int:
         return self._hop_length - self._n_seen % self._hop_length
 
@@ -184,48 +208,106 @@ class Localizer:
         """Take (times, channels), up to the hop's end at most. Whether they reach it."""
         self._pending += self._filtered(rows)
         self._n_seen += len(rows)
-        return not self._n_seen % self._hop_length
+        if self._n_seen % self._hop_length:
+            return False
+        self._cleaned = self._pending
+        if self._guard:
+            self._guard.begin_hop(self._last_good, self._unreadable)
+            self._cleaned = list(map(self._guard.clean, self._pending))
+        return True
 
     def _filtered(self, rows: Floats) -> list[Floats]:
-        if not np.vdot(rows, rows) < _MAX_VOLTS**2 and self._mend(rows):
-            self._gap_until = self._n_seen + self._n_missing() + self._memory
+        if not np.vdot(rows, rows) < MAX_VOLTS**2:
+            self._mend(rows)
         self._last_good = rows[-1]
         return self._preprocessor.push(rows)
 
-    def _mend(self, rows: Floats) -> bool:
-        is_bad = ~(np.abs(rows) < _MAX_VOLTS)
+    def _mend(self, rows: Floats) -> None:
+        is_bad = ~(np.abs(rows) < MAX_VOLTS)
         for row, where in zip(rows, is_bad, strict=True):
             np.copyto(row, self._last_good, where=where)
             self._last_good = row
-        return bool(is_bad.any())
+        channels = np.asarray(is_bad.any(axis=0))
+        self._unreadable = channels if self._unreadable is None else channels | self._unreadable
+        if not self._setup.dropped.issuperset(np.flatnonzero(channels).tolist()):
+            self._gap_until = max(self._gap_until, self._n_seen + self._n_missing() + self._memory)
+
+    def _regions(self) -> Samples:
+        regions = self._solver.regions(self._cleaned, self._setup.adapter)
+        return self._region_weights.dot(self._solve()) if regions is None else regions
 
     def _solve(self) -> Samples:
-        n_times = len(self._pending)
-        self._solved = self._solver.solve(self._pending, self._adapter)
-        if self.backend != self._backend:  # the recurrent state stayed behind on the GPU
+        n_times = len(self._cleaned)
+        self._solved = self._solver.solve(self._cleaned, self._setup.adapter)
+        if self.backend != self._backend:  # any recurrent state stayed behind on the GPU
             self._backend, self._gap_until = self.backend, self._n_seen + self._memory
-        sources = np.empty((len(self.positions), n_times), np.float32)
+        sources = self._sources = np.empty((len(self.positions), n_times), np.float32)
         for time in range(-n_times, 0):  # a fixed window's older samples count only for `power`
             sources[:, time] = self._solved[time]
-        if self._adapter.in_volume:  # a network's sign there is that of an assumed orientation
+        if self._setup.adapter.in_volume:  # a network's sign there is of an assumed orientation
             np.abs(sources, out=sources)
         return sources
 
-    def _finish(self) -> None:
+    def _finish(self) -> Samples:
+        sources = self._solve() if self._sources is None else self._sources
         for currents in self._solved:
             self._power.add(currents)
+        for sample in self._cleaned:
+            self._referenced.add(self._setup.gauge.reference.dot(sample))
+        return sources
 
-    def _prepare(self) -> None:
-        """All that can wait until the hop's results are out."""
-        self._pending = []
-        self._solver.prepare()
+    def _peak(self, power: Floats) -> Peak:
+        source = int(power.argmax())
+        radius = self._solver.radius(source, self._power.age_of_largest(source))
+        share = self._setup.gauge.explained(self._referenced.newest(self._window_length), source)
+        return Peak(source, self.positions[source].copy(), radius, share)
 
     def _flags(self) -> tuple[str, ...]:
         return (
             ("warming-up",) * (self._n_seen < self._memory)
-            + ("uncalibrated",) * (not self._calibrated)
+            + ("uncalibrated",) * (self._setup.calibration is None)
             + ("gap",) * (self._n_seen <= self._gap_until)
+            + ("artifact",) * bool(self._guard and self._guard.saw_artifact)
         )
+
+    def _prepare(self) -> None:
+        """All that can wait until the hop's results are out."""
+        eeg, self._pending, self._sources, self._unreadable = self._pending, [], None, None
+        self._n_out += len(eeg)
+        self._solver.prepare()
+        if self._guard:
+            self._guard.prepare()
+        self._keep_up(eeg)
+
+    def _keep_up(self, eeg: list[Floats]) -> None:
+        """Follow the bad channels with the adapter."""
+        self._adopt(self._handover.take(self._n_out) or self._setup)
+        if not self._handover.is_busy and (dropped := self._wanted_out()) != self._setup.dropped:
+            self._handover.start(partial(self._build, self._setup, dropped, self.bads), self._n_out)
+
+    def _wanted_out(self) -> frozenset[int]:
+        return self._named.union(self._guard.bads) if self._guard else self._named
+
+    def _build(self, old: Setup, dropped: frozenset[int], reasons: Mapping[str, str]) -> Setup:
+        for row in sorted(dropped ^ old.dropped):
+            if (name := self._head.ch_names[row]) not in reasons:
+                log.info("Channel %s is back in use.", name)
+            elif reasons[name] == "named":
+                log.info("Channel %s is named as bad, and left out.", name)
+            else:
+                log.warning(
+                    "Channel %s is %s, and left out until it recovers.", name, reasons[name]
+                )
+        return Setup(self._solver, self._head, old.calibration, dropped)
+
+    def _rebuild(self, calibration: Calibration | None) -> None:
+        self._adopt(Setup(self._solver, self._head, calibration, self._wanted_out()))
+        self._handover.cancel()
+
+    def _adopt(self, setup: Setup) -> None:
+        self._setup = setup
+        if self._guard and setup.kit:
+            self._guard.equip(setup.kit, self._named)
 
 
 def _kept_window(model: str, fixed: float | None, asked: float) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 from rtesi.engines import Engine
 from rtesi.engines.choice import choose_engine
 from rtesi.engines.onnx_runtime import OnnxRuntimeEngine
+from rtesi.engines.parity import probes
 from rtesi.errors import RtesiError, listing, reason, suggestion
 from rtesi.head.electrodes import Montage, locate
 from rtesi.head.head import Head, template_head
@@ -19,6 +20,7 @@ from rtesi.head.sites import canonical
 from rtesi.head.sources import SourceSpace, TemplateSources, template_sources
 from rtesi.inverse.bundle import GRAPH, NetworkModel, damaged, load_bundle
 from rtesi.inverse.classical import LAMBDA2, LINEAR_SOLVERS, linear_method
+from rtesi.inverse.scan_solver import ScanSolver
 from rtesi.inverse.solvers import (
     GatingSolver,
     LinearSolver,
@@ -28,7 +30,7 @@ from rtesi.inverse.solvers import (
 )
 
 _MODELS = Path(__file__).parents[1] / "data" / "models"
-_BUNDLED = {"default": "lstm", "lstm": "lstm", "esbn": "esbn", "dst-dae": "dst-dae"}
+_BUNDLED = {"default": "pursuit"} | {name: name for name in ("pursuit", "lstm", "esbn", "dst-dae")}
 _NAMES = (*_BUNDLED, *LINEAR_SOLVERS)
 
 
@@ -88,7 +90,7 @@ class Model:
                 f'The model "{self.name}" was trained for exactly {len(self.head.ch_names)} '
                 f"channels, and this input lacks {listing(missing)}. Train it again with "
                 "--channels or --exclude for those that you have, or use a model that adapts to "
-                "any, such as lstm or a linear solver."
+                "any, such as default or a linear solver."
             )
         return head
 
@@ -138,7 +140,10 @@ def _network_solver(network: NetworkModel, new_engine: Callable[[], Engine]) -> 
     ones = np.ones(len(head.ch_names) if head and network.adapter is None else n_sources)
     solver: Solver
     # The first run is slow, and shows whether the graph fits this head.
-    if network.energy_window is None:
+    if "spectrum" in engine.shapes and network.adapter:
+        pattern = engine.step(**next(probes(engine, 1)))
+        solver = ScanSolver(network.adapter, engine)
+    elif network.energy_window is None:
         pattern = engine.step(window=ones)
         solver = WindowNetworkSolver(network.adapter, engine, network.scale_by_field_power)
     else:

@@ -1,74 +1,105 @@
-"""A Localizer that takes the start of its own stream as the baseline."""
+"""A Localizer that takes a stretch of its own stream as the baseline."""
 
 import logging
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cached_property
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from rtesi.arrays import Floats, Ints
 from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME
 from rtesi.errors import RtesiError
-from rtesi.inverse.adapter import Adapter
-from rtesi.inverse.classical import FromMne
+from rtesi.inverse.background import MAX_BASELINE, MIN_BASELINE
+from rtesi.inverse.calibration import Calibration
 from rtesi.inverse.localizer import Localizer
+from rtesi.inverse.setup import Setup
+from rtesi.options import BASELINE_DURATION
 
 log = logging.getLogger(__name__)
 
-BASELINE_DURATION = 30.0
-
-_NEEDED = round((BASELINE_DURATION - SETTLING_TIME) * OUTPUT_SFREQ)
-# Another thread builds the adapter. It takes over a fixed stretch of signal later, so that the
-# result depends on sample counts alone and is the same live and from a file. The template's takes
-# milliseconds; one that MNE computes, or one for a larger head, can take seconds.
-_SHORT_WAIT, _LONG_WAIT = 0.5, 10.0
-_builder = ThreadPoolExecutor(1, "rtesi-calibration")
+_FIRST_LENGTH = round((BASELINE_DURATION - SETTLING_TIME) * OUTPUT_SFREQ)
 
 
 class SelfCalibratingLocalizer(Localizer):
+    on_calibration: Callable[[Calibration], None] | None = None
+    """Gets each calibration that it learns from the stream, on another thread."""
+    calibration_error: str | None = None
+    """Why the last attempt failed."""
+
+    _asked: int | None = None
+    _again: int | None = None
+    """The length of the baseline that replaces a calibration."""
     _baseline: list[Floats]
-    _building: Future[Adapter]
 
     @property
     def calibration_progress(self) -> float:
-        return 1.0 if self.calibrated else len(self._baseline) / self._handover
+        if self._asked:
+            return 0.0
+        if self.calibrated and self._again is None:
+            return 1.0
+        length = self._again or _FIRST_LENGTH
+        return min(len(self._baseline), length) / (length + self._handover.wait)
 
     @property
     def eeg_rows(self) -> Ints:
         """The channels that are not MEG."""
         return np.sort(self._order[np.array(self._head.kinds) == "eeg"])
 
+    def recalibrate(self, duration: float) -> None:
+        """On the next seconds, with the old calibration in force until then. From any thread."""
+        if not MIN_BASELINE <= duration <= MAX_BASELINE:
+            raise RtesiError(
+                f"A baseline cannot last {duration:g} s. Give {MIN_BASELINE:g} to "
+                f"{MAX_BASELINE:g} s; {BASELINE_DURATION:g} are usual."
+            )
+        self._asked, self.calibration_error = round(duration * OUTPUT_SFREQ), None
+
     def reset(self) -> None:
         super().reset()
-        self._baseline = []
+        self._baseline, self._is_learning = [], False
 
-    @cached_property
-    def _handover(self) -> int:
-        is_slow = isinstance(self._solver.method, FromMne) or self._head.gain.size > 10**6
-        return _NEEDED + round((_LONG_WAIT if is_slow else _SHORT_WAIT) * OUTPUT_SFREQ)
-
-    def _prepare(self) -> None:
-        if not self._calibrated and self._n_seen > self._gap_until:
-            self._collect(self._pending)
-        super()._prepare()
+    def _keep_up(self, eeg: list[Floats]) -> None:
+        if self._asked:
+            if self._is_learning:
+                self._handover.cancel()
+            self._again, self._baseline, self._is_learning = self._asked, [], False
+            self._asked = None
+        elif (self._again or not self.calibrated) and not self._is_learning:
+            self._collect(eeg)
+        try:
+            super()._keep_up(eeg)
+        except RtesiError as error:
+            self.calibration_error = str(error)
+            then = "Keeping the old calibration." if self.calibrated else "Trying again."
+            log.warning("%s %s", error, then)
+            self._end_learning()
 
     def _collect(self, eeg: list[Floats]) -> None:
-        settled = round((self._n_seen / self.sfreq - SETTLING_TIME) * OUTPUT_SFREQ)
-        for sample in eeg[max(0, len(eeg) - settled) :]:
-            self._baseline.append(sample.copy())
-            if len(self._baseline) == _NEEDED:
-                self._building = _builder.submit(self._build, self._baseline[:])
-            elif len(self._baseline) == self._handover:
-                self._hand_over()
+        if self._n_seen > self._gap_until:
+            settled = round((self._n_seen / self.sfreq - SETTLING_TIME) * OUTPUT_SFREQ)
+            self._baseline += [sample.copy() for sample in eeg[max(0, len(eeg) - settled) :]]
+        length = self._again or _FIRST_LENGTH
+        if len(self._baseline) >= length and not self._handover.is_busy:
+            raw, dropped = self._last_good.copy(), self._wanted_out()
+            learn = partial(self._learn, self._baseline[:length], raw, self._named, dropped)
+            self._handover.start(learn, self._n_out)
+            self._is_learning = True
 
-    def _build(self, samples: list[Floats]) -> Adapter:
-        return self._calibrated_adapter(np.array(samples).T)
+    def _learn(
+        self, samples: list[Floats], raw: Floats, named: frozenset[int], dropped: frozenset[int]
+    ) -> Setup:
+        calibration = Calibration.learn(self._head, np.array(samples).T, raw, named)
+        setup = Setup(self._solver, self._head, calibration, dropped)
+        log.info("Calibrated on %.0f s of signal.", calibration.samples.shape[1] / OUTPUT_SFREQ)
+        if self.on_calibration:
+            self.on_calibration(calibration)
+        return setup
 
-    def _hand_over(self) -> None:
-        self._baseline = []
-        try:
-            self._adapter, self._calibrated = self._building.result(), True
-        except RtesiError as error:
-            log.warning("%s Trying again on the next %g s.", error, BASELINE_DURATION)
-        else:
-            log.info("Calibrated on %g s of signal.", BASELINE_DURATION)
+    def _adopt(self, setup: Setup) -> None:
+        if setup.calibration is not self._setup.calibration:
+            self.calibration_error = None
+            self._end_learning()
+        super()._adopt(setup)
+
+    def _end_learning(self) -> None:
+        self._again, self._baseline, self._is_learning = None, [], False

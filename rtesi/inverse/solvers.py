@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtesi.arrays import Floats
+from rtesi.arrays import Floats, Samples
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.dsp.window import SlidingPower
 from rtesi.engines import Engine
@@ -29,12 +29,21 @@ class Solver(ABC):
         self.method = method
         """What its adapter does; None leaves the channels as they are."""
 
-    def adapter(self, head: Head, background: Floats) -> Adapter:
+    def adapter(self, head: Head, background: Floats, baseline: Samples | None = None) -> Adapter:
+        """`baseline` is what `background` is the covariance of, if it was measured."""
         return Adapter(head, background if self.method else None, self.method)
 
     @abstractmethod
     def solve(self, eeg: Rows, adapter: Adapter) -> list[Floats]:
         """The sources' currents at each sample. A fixed window's older ones may come first."""
+
+    def regions(self, eeg: Rows, adapter: Adapter) -> Samples | None:
+        """(regions, times), if they do not follow from the sources' currents."""
+        return None
+
+    def radius(self, source: int, age: int) -> float | None:
+        """How far off a peak at that source may have been, `age` samples before the newest."""
+        return None
 
     def prepare(self) -> None:  # noqa: B027 (not every solver can work ahead)
         """Do now what the next `solve` would otherwise begin with."""

@@ -14,7 +14,8 @@ from rtesi.arrays import Floats
 from rtesi.errors import RtesiError
 from rtesi.files import replacing, writable_folder
 from rtesi.head.sources import SourceSpace
-from rtesi.inverse.localizer import Estimate, Localizer
+from rtesi.inverse.estimate import Estimate
+from rtesi.inverse.localizer import Localizer
 
 NPZ_FORMAT_VERSION = 1
 
@@ -42,16 +43,34 @@ class Output(ABC):
 
 
 class _Power(Output):
+    def __init__(self, path: Path, sources: SourceSpace) -> None:
+        super().__init__(path, sources)
+        self._peaks: list[tuple[float, ...]] = []
+        self._bads: list[str] = []
+
+    def add(self, estimate: Estimate) -> None:
+        super().add(estimate)
+        peak = estimate.peak
+        assert peak is not None
+        radius = np.nan if peak.radius is None else peak.radius
+        self._peaks.append((*peak.position, radius, peak.explained))
+        self._bads.append(",".join(estimate.bads))
+
     def _part(self, estimate: Estimate) -> Floats:
         return estimate.power[:, None]
 
     def save(self, localizer: Localizer) -> list[Path]:
+        peaks = np.array(self._peaks)
         arrays: dict[str, Any] = {
             "format_version": NPZ_FORMAT_VERSION,
             "times": np.array(self._samples) / localizer.sfreq,
             "positions": localizer.positions,
             "power": np.hstack(self._arrays),
             "flags": self._flags,
+            "peak_positions": peaks[:, :3],
+            "peak_radii": peaks[:, 3],
+            "peak_explained": peaks[:, 4],
+            "bads": self._bads,
             "ch_names": localizer.ch_names,
             "region_names": localizer.region_names,
             "source_regions": localizer.source_regions,

@@ -14,8 +14,7 @@ from rtesi.errors import RtesiError
 from rtesi.head.head import Head
 from rtesi.inverse.background import filter_baseline
 from rtesi.inverse.models import Model
-from rtesi.inverse.self_calibrating import BASELINE_DURATION
-from rtesi.options import Options
+from rtesi.options import BASELINE_DURATION, Options
 from rtesi.pipeline import Baseline
 
 _MIN_DURATION, _MAX_DURATION = 20.0, 1200.0

@@ -1,13 +1,13 @@
 """Patches of activity on the template's fine cortex, which no solver sees."""
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from rtesi.arrays import Floats, Ints
-from rtesi.head.mesh import edge_graph, vertex_areas
+from rtesi.head.mesh import edge_graph, unit, vertex_areas, vertex_normals
 from rtesi.head.template import source_positions, template_array
 
 
@@ -16,6 +16,7 @@ class Patch:
     """1 A m, spread evenly over a connected piece of cortex."""
 
     centre: Floats
+    members: Ints
     points: Floats
     modes: Floats
     """Its field, in the template's scalp modes."""
@@ -45,10 +46,27 @@ class Cortex:
         owners = template_array("owners")[members]
         return Patch(
             centre=self.vertices[vertex],
+            members=members,
             points=self.vertices[members],
             modes=shares @ self._modes[members],
             currents=np.bincount(owners, shares, len(source_positions())).astype(float),
         )
+
+    def tilted(self, rng: np.random.Generator, patch: Patch, degrees: float) -> Patch:
+        """The patch with every current turned about one axis, square to their sum."""
+        areas = self._areas[patch.members, None]
+        moments = self._normals[patch.members] * areas / areas.sum()
+        axis, angle = unit(np.cross(moments.sum(axis=0), rng.normal(size=3))), np.radians(degrees)
+        sideways = np.cross(axis, moments)
+        changes = np.sin(angle) * sideways + (1 - np.cos(angle)) * np.cross(axis, sideways)
+        # Only the coarse sources have fields for all directions, so they carry the change.
+        free = template_array("free_mode_counts")[:, template_array("owners")[patch.members]]
+        change = np.tensordot(free, changes) * template_array("free_mode_quantum")
+        return replace(patch, modes=patch.modes + change)
+
+    @cached_property
+    def _normals(self) -> Floats:
+        return vertex_normals(self.vertices, template_array("triangles"))
 
     def _nearest(self, vertex: int, area: float) -> Ints:
         # A disc of this radius would have four times the area, which leaves room for any fold.

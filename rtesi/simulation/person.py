@@ -17,8 +17,9 @@ _BACKGROUND_RMS = 15e-6
 class Person:
     """Wears a cap whose electrodes are near, but not at, their nominal positions."""
 
-    def __init__(self, rng: np.random.Generator, electrodes: Floats) -> None:
-        worn = misplace(rng, electrodes, rng.uniform(0, 0.005), rng.uniform(0, 0.007))
+    def __init__(self, rng: np.random.Generator, electrodes: Floats, jitter: float = 0.005) -> None:
+        """`jitter` is the most by which they typically stray."""
+        worn = misplace(rng, electrodes, rng.uniform(0, jitter), rng.uniform(0, 0.007))
         fields = mode_fields(worn, skull=log_uniform(rng, 0.5, 4))
         self._fields = fields - fields.mean(axis=0)
         self.lead_field: Floats = self._fields @ template_array("source_modes")

@@ -14,6 +14,7 @@ from rtesi.arrays import Floats
 from rtesi.engines.onnx_runtime import OnnxRuntimeEngine
 from rtesi.errors import RtesiError
 from rtesi.inverse.bundle import NetworkModel
+from rtesi.training.glimpses import Glimpses
 from rtesi.training.networks import Network, StreamingNetwork, WindowNetwork
 from rtesi.training.streams import ENERGY_WINDOW, Streams
 from rtesi.training.task import VALIDATION, Task
@@ -31,6 +32,16 @@ class _Step(nn.Module):
         return self.network.step(source_map, energy, state)
 
 
+class _Glimpse(nn.Module):
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, spectrum: Tensor, *givens: Tensor) -> Tensor:
+        gate: Tensor = self.network(spectrum[None], *givens)[0]
+        return gate
+
+
 def export_model(network: Network, task: Task, record: dict[str, Any]) -> NetworkModel:
     network = network.cpu().eval()
     batch = task.batch(VALIDATION, 0)
@@ -45,7 +56,7 @@ def export_model(network: Network, task: Task, record: dict[str, Any]) -> Networ
         arch=task.arch,
         graph=graph,
         adapter=task.adapter,
-        energy_window=None if is_window else ENERGY_WINDOW,
+        energy_window=ENERGY_WINDOW if isinstance(network, StreamingNetwork) else None,
         training=record | checked,
         scale_by_field_power=is_window and not network.knows_amplitude,
         head=task.head,
@@ -63,7 +74,7 @@ def import_network(model: NetworkModel, task: Task) -> Network:
 
 
 @torch.no_grad()
-def check_parity(network: Network, graph: bytes, batch: Streams | Windows) -> float:
+def check_parity(network: Network, graph: bytes, batch: Glimpses | Streams | Windows) -> float:
     """Run examples through ONNX Runtime; give its largest relative difference from torch."""
     engine = OnnxRuntimeEngine(graph)
     if isinstance(batch, Streams):
@@ -73,6 +84,10 @@ def check_parity(network: Network, graph: bytes, batch: Streams | Windows) -> fl
         expected = log_gate[0].exp()
         steps = zip(maps[0], energies[0], strict=True)
         got = [engine.step(map=source_map, energy=energy).copy() for source_map, energy in steps]
+    elif isinstance(batch, Glimpses):
+        examples = _first_glimpses(batch)
+        expected = network(*network.tensors(batch)[:5])[:, 0]
+        got = [engine.step(**inputs).copy() for inputs in examples]
     else:
         windows = _whole_windows(network, batch)
         expected = network(torch.tensor(windows))
@@ -86,13 +101,16 @@ def check_parity(network: Network, graph: bytes, batch: Streams | Windows) -> fl
     return difference
 
 
-def _export_graph(network: Network, batch: Streams | Windows) -> bytes:
+def _export_graph(network: Network, batch: Glimpses | Streams | Windows) -> bytes:
     module: nn.Module = network
     if isinstance(batch, Streams):
         assert isinstance(network, StreamingNetwork)
         module, outputs = _Step(network).eval(), ["gate", "next_state"]
         inputs = {"map": batch.maps[0, :1], "energy": batch.energies[0, :1]}
         inputs["state"] = np.ones((1, network.state_size), np.float32)
+    elif isinstance(batch, Glimpses):
+        module, outputs = _Glimpse(network).eval(), ["gate"]
+        inputs = {name: values[None] for name, values in _first_glimpses(batch)[0].items()}
     else:
         inputs, outputs = {"window": _whole_windows(network, batch)[:1]}, ["pattern"]
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
@@ -111,6 +129,12 @@ def _export_graph(network: Network, batch: Streams | Windows) -> bytes:
     for node in model.graph.node:
         node.ClearField("metadata_props")  # stack traces, with the trainer's private paths
     return bytes(model.SerializeToString())
+
+
+def _first_glimpses(batch: Glimpses) -> list[dict[str, Floats]]:
+    """The network's inputs for each person's first example."""
+    inputs = dict(list(vars(batch).items())[:5]) | {"spectrum": batch.spectrum[:, 0]}
+    return [dict(zip(inputs, each, strict=True)) for each in zip(*inputs.values(), strict=True)]
 
 
 def _whole_windows(network: Network, batch: Windows) -> Floats:

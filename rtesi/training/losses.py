@@ -23,10 +23,23 @@ def place_loss(log_gate: Tensor, activity: Tensor) -> Tensor:
     return _weighted_mean(entropies, 0.5 + total / total.amax(1, keepdim=True))
 
 
+def count_loss(expected: Tensor, centres: Tensor) -> Tensor:
+    """Poisson's, for the number of patch centres at each source."""
+    return (expected - centres * (expected + 1e-6).log()).sum(-1).mean()
+
+
+def quantile_loss(bounds: Tensor, values: Tensor, weights: Tensor, share: float) -> Tensor:
+    """Least when that share of the values lies below the bounds."""
+    excess = values - bounds
+    losses = torch.maximum(share * excess, (share - 1) * excess)
+    return ((losses * weights).sum(-1) / weights.sum(-1)).mean()
+
+
 def peak_error(patterns: Tensor, currents: Tensor, positions: Tensor) -> Tensor:
     """From the found peak to the nearest source that has a quarter of the true peak's current."""
     moment = currents.square().sum(-1).argmax(1)
-    examples = torch.arange(len(moment))
+    examples = currents.flatten(1).any(1).nonzero()[:, 0]  # some are background alone
+    moment = moment[examples]
     found, true = patterns[examples, moment].abs(), currents[examples, moment].abs()
     distances = torch.cdist(positions[found.argmax(1)], positions)
     return distances.masked_fill(true < true.amax(1, keepdim=True) / 4, torch.inf).amin(1)

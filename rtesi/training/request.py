@@ -25,6 +25,7 @@ def requested_task(
     calibration: Path | None,
     flags: str,
 ) -> Task:
+    arch = "pursuit" if arch == "default" else arch
     if (architecture(arch) is not DstDae or protocol) and recording:
         raise RtesiError(
             "Only --arch dst-dae, with no --protocol, takes its examples from a recording. "

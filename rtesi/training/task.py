@@ -13,7 +13,8 @@ from rtesi.simulation.courses import FromBasis, Varied
 from rtesi.simulation.papers import find_protocol
 from rtesi.simulation.scenes import Recipe
 from rtesi.training.blueprint import Blueprint
-from rtesi.training.networks import Network, StreamingNetwork, architecture
+from rtesi.training.glimpses import Glimpses, fine_glimpses, glimpses
+from rtesi.training.networks import Network, Pursuit, StreamingNetwork, WindowNetwork, architecture
 from rtesi.training.recorded import Recorded
 from rtesi.training.streams import TIMES, Streams, fine_streams, streams
 from rtesi.training.windows import Windows, windows
@@ -39,7 +40,8 @@ class Task:
 
     @property
     def is_streaming(self) -> bool:
-        return issubclass(architecture(self.arch), StreamingNetwork)
+        """Whether the network gates the adapter's map, and does not estimate a window anew."""
+        return not issubclass(architecture(self.arch), WindowNetwork)
 
     @property
     def adapter(self) -> AdapterSettings | None:
@@ -59,16 +61,16 @@ class Task:
         network: Network = architecture(self.arch)(Blueprint(self.head))
         return network
 
-    def batch(self, purpose: int, index: int) -> Streams | Windows:
+    def batch(self, purpose: int, index: int) -> Glimpses | Streams | Windows:
         """Always the same for the same arguments, so that no random state needs saving."""
         seed = 0 if purpose == VALIDATION else self.seed
         rng, kind = np.random.default_rng([purpose, seed, index]), architecture(self.arch)
-        if self.is_streaming and self.head is None:
-            return fine_streams(rng)
         day = index + (seed << 48) + (purpose << 40)
+        if self.is_streaming and self.head is None:
+            return fine_glimpses(rng, day) if kind is Pursuit else fine_streams(rng)
         sittings = [self.world.sitting(rng, day) for _ in range(self.world.sittings)]
         if self.is_streaming:
-            return streams(rng, sittings[0], self.recipe)
+            return (glimpses if kind is Pursuit else streams)(rng, sittings[0], self.recipe)
         return windows(rng, sittings, self.recipe, kind.framing, kind.batch_samples)
 
     @cached_property
@@ -82,9 +84,10 @@ class Task:
         if self.protocol:
             return find_protocol(self.protocol).training
         is_volume = self.head is not None and self.head.sources.is_volume
+        kind = architecture(self.arch)
         live = Recipe(
-            shapes=(architecture(self.arch).plan.shape,),
-            courses=Varied(len(TIMES) if self.is_streaming else 64),
+            shapes=(kind.plan.shape,),
+            courses=Varied(len(TIMES) if issubclass(kind, StreamingNetwork) else 64),
             snr_db=_LIVE_SNR_DB,
             counts=(1, 1, 1, 1, 2, 2, 3),
             looseness=(0, 1 if is_volume else 0.2),

@@ -83,6 +83,12 @@ class OneHead:
 
 def random_person(rng: np.random.Generator) -> tuple[Head, Person, Adapter]:
     """The head as the solver takes it to be, the person, and their adapter."""
+    nominal = random_cap(rng)
+    person = Person(rng, nominal.sensors)
+    return nominal, person, _calibrate(rng, nominal, person.background)
+
+
+def random_cap(rng: np.random.Generator) -> Head:
     sites = standard_sites()
     if rng.random() < 0.65:
         cap = [canonical(name) for name in (CAP_19, CAP_32, CAP_64)[rng.integers(3)]]
@@ -90,9 +96,7 @@ def random_person(rng: np.random.Generator) -> tuple[Head, Person, Adapter]:
     else:
         cap, size = list(sites), round(log_uniform(rng, 10, 160))
     names = rng.choice(cap, size, replace=False).tolist()
-    nominal = template_head(names, np.array([sites[name] for name in names]))
-    person = Person(rng, nominal.sensors)
-    return nominal, person, _calibrate(rng, nominal, person.background)
+    return template_head(names, np.array([sites[name] for name in names]))
 
 
 def _calibrate(

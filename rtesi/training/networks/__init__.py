@@ -10,10 +10,19 @@ from rtesi.training.networks.dae_uda import DaeUda
 from rtesi.training.networks.dst_dae import DstDae
 from rtesi.training.networks.esbn import Esbn
 from rtesi.training.networks.lstm import Lstm
+from rtesi.training.networks.pursuit import Pursuit
 
-__all__ = ["ARCHITECTURES", "Network", "StreamingNetwork", "WindowNetwork", "architecture"]
+__all__ = [
+    "ARCHITECTURES",
+    "Network",
+    "Pursuit",
+    "StreamingNetwork",
+    "WindowNetwork",
+    "architecture",
+]
 
 ARCHITECTURES: dict[str, Any] = {
+    "pursuit": Pursuit,
     "lstm": Lstm,
     "bilstm": BiLstm,
     "cnn1d": Cnn1d,

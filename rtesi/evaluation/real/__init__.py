@@ -1,0 +1,1 @@
+"""Known sources, real noise, and a head that the solver does not know. See docs/evaluation.md."""

@@ -1,0 +1,79 @@
+"""The recordings that give the background."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from rtesi.acquire.channels import select_channels
+from rtesi.acquire.recording import Recording
+from rtesi.arrays import Samples
+from rtesi.errors import RtesiError, listing
+from rtesi.head.electrodes import Montage, known_positions, locate
+from rtesi.head.head import template_head
+from rtesi.head.sites import canonical
+from rtesi.inverse.background import interpolation, template_background, without_padding
+from rtesi.options import Options
+
+CALIBRATION = 30.0
+
+_MAX_DURATION = 600.0
+
+
+@dataclass(frozen=True)
+class Background:
+    """A resting recording with open eyes, in volts."""
+
+    eeg: Samples
+    ch_names: Sequence[str]
+    sfreq: float
+    montage: Montage = None
+
+    @classmethod
+    def read(
+        cls,
+        path: Path,
+        montage: str | None = None,
+        only: Sequence[str] = (),
+        exclude: tuple[str, ...] = (),
+    ) -> Self:
+        recording = Recording(path)
+        selection = select_channels(recording.header, Options(montage=montage, exclude=exclude))
+        eeg = recording.read(0, round(_MAX_DURATION * recording.sfreq))[selection.picks]
+        if (eeg := without_padding(eeg)).shape[1] < (CALIBRATION + 10) * recording.sfreq:
+            raise RtesiError(
+                f'"{path}" is too short: {CALIBRATION:g} s calibrate, and the cases need 10 more. '
+                "Give about a minute of rest with open eyes."
+            )
+        whole = cls(eeg, selection.ch_names, recording.sfreq, selection.montage)
+        if missing := whole.lacks(only):
+            raise RtesiError(f'"{path}" has no {listing(missing)}. Leave that out of --channels.')
+        return whole.under(only or whole.ch_names)
+
+    def lacks(self, cap: Sequence[str]) -> list[str]:
+        return [name for name in cap if canonical(name) not in map(canonical, self.ch_names)]
+
+    def under(self, cap: Sequence[str]) -> Self:
+        labels = [canonical(name) for name in self.ch_names]
+        rows = [labels.index(canonical(name)) for name in cap]
+        return replace(self, eeg=self.eeg[rows], ch_names=cap)
+
+    def spread_to(self, montage: str) -> Self:
+        """Interpolated to another cap, each electrode with real noise of its own on top.
+
+        That noise is what the others fail to predict of some recorded channel, at another time.
+        """
+        names, count = list(known_positions(montage)), len(self.ch_names)
+        places = np.vstack([locate(self.ch_names, self.montage), locate(names, montage)])
+        both = template_head([str(row) for row in range(len(places))], places)
+        mixing = interpolation(both, template_background(both), list(range(count, len(places))))
+        own = both.subset(list(range(count)))
+        usual = template_background(own)
+        predictors = np.array([interpolation(own, usual, [row])[row] for row in range(count)])
+        noise, rng = self.eeg - predictors @ self.eeg, np.random.default_rng(0)
+        quiet = noise[np.argsort(noise.std(axis=1))[: count // 2]]  # the rest hold blinks
+        added = [np.roll(rng.choice(quiet), rng.integers(noise.shape[1])) for _ in names]
+        eeg = mixing[count:, :count] @ self.eeg + added
+        return replace(self, eeg=eeg, ch_names=names, montage=montage)

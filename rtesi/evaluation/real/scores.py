@@ -1,0 +1,63 @@
+"""What a Localizer makes of one case."""
+
+import numpy as np
+
+from rtesi.arrays import Floats
+from rtesi.dsp.preprocess import OUTPUT_SFREQ, Preprocessor
+from rtesi.evaluation import metrics
+from rtesi.evaluation.real.trials import Case
+from rtesi.head.sources import template_sources
+from rtesi.inverse.estimate import Estimate
+from rtesi.inverse.localizer import Localizer
+
+CONFIDENT = 0.025
+"""The radius, in metres, up to which a peak counts as confident."""
+
+
+def last_estimate(localizer: Localizer, case: Case, strength: float = 1.0) -> Estimate:
+    localizer.reset()
+    return localizer.push(case.eeg(strength))[-1]
+
+
+def of_place(estimate: Estimate, case: Case) -> dict[str, float]:
+    power, positions = estimate.power.astype(float), template_sources().positions
+    centres = np.array([patch.centre for patch in case.patches])
+    points = np.vstack([patch.points for patch in case.patches])
+    error = metrics.localization_error(power, positions, centres)
+    assert estimate.peak is not None
+    scores = {
+        "error": 1000 * error,
+        "dispersion": 1000 * metrics.dispersion(power + 1e-60, positions, points),
+        "found": 100 * metrics.share_found(power, positions, centres, 0.02),
+        "explained": 100 * estimate.peak.explained,
+    }
+    if (radius := estimate.peak.radius) is not None:
+        scores["radius"] = 1000 * radius
+        scores["covered"] = 100.0 * (error <= radius)
+        scores["confident"] = 100.0 * (radius <= CONFIDENT)
+    return scores
+
+
+def of_waveform(full: Estimate, halved: Estimate, case: Case, sfreq: float) -> dict[str, float]:
+    """Of the region that holds most of the first source, against that region's true current."""
+    sources, currents = template_sources(), case.patches[0].currents
+    shares = np.bincount(sources.regions + 1, currents, len(sources.region_names) + 1)[1:]
+    if shares.max() < 0.25:  # it lies on the medial wall
+        return {}
+    region = int(shares.argmax())
+    course, weakened = (estimate.regions[region].astype(float) for estimate in (full, halved))
+    # Through the same filters, whose delay is known and the same for every model.
+    truth = Preprocessor(sfreq, 1).process(case.wave[None])[0, -len(course) :]
+    truth *= np.sign(sources.region_weights()[region] @ currents)
+    turns = np.hanning(len(course)) * np.exp(
+        -2j * np.pi * case.frequency * np.arange(len(course)) / OUTPUT_SFREQ
+    )
+    return {
+        "correlation": float(np.corrcoef(course, truth)[0, 1]),
+        "phase_error": float(abs(np.angle((course @ turns) / (truth @ turns), deg=True))),
+        "amplitude_error": 100 * abs(_rms(weakened) / _rms(course) - 0.5),
+    }
+
+
+def _rms(course: Floats) -> float:
+    return float(np.sqrt((course**2).mean())) + 1e-100

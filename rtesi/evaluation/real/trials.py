@@ -1,0 +1,158 @@
+"""The protocols' conditions, and the cases of each."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import signal
+
+from rtesi.arrays import Floats, Samples
+from rtesi.evaluation.real.rest import CALIBRATION, Background
+from rtesi.head.electrodes import locate
+from rtesi.head.sites import CAP_8, CAP_16, CAP_19, CAP_32
+from rtesi.simulation.cortex import Patch, fine_cortex
+from rtesi.simulation.head import misplace, mode_fields
+from rtesi.simulation.waveforms import hann
+
+BURST = 0.5
+
+_LEAD_IN, _APART = 1.0, 0.04
+_RAIL, _NOISE = 0.1875, 2e-4
+
+
+@dataclass(frozen=True)
+class Trial:
+    label: str = ""
+    snr_db: float = 0.0
+    """Of all sources together; they are equally strong at the scalp."""
+    n_sources: int = 1
+    correlation: float = 0.0
+    areas: tuple[float, float] = (3e-4, 15e-4)
+    tilt: float = 0.0
+    jitter: float = 0.003
+    skull: float = 2.0
+    is_calibrated: bool = True
+    n_broken: int = 0
+
+
+@dataclass(frozen=True)
+class Protocol:
+    trials: Sequence[Trial]
+    metrics: tuple[str, ...]
+    caps: Sequence[Sequence[str] | str] = (CAP_32, CAP_19)
+    """Beside each person's own: fewer of its channels, or the name of a denser montage."""
+
+
+_WRONG_HEADS = (
+    Trial("tilted by 20 degrees", tilt=20),
+    Trial("electrodes off by 8 mm", jitter=0.008),
+    Trial("skull halved", skull=0.5),
+    Trial("skull tripled", skull=3),
+)
+_LARGE = (20e-4, 60e-4)
+PROTOCOLS = {
+    "real-background": Protocol(
+        [Trial(), Trial(snr_db=-10)], ("error", "dispersion", "radius", "covered", "explained")
+    ),
+    "real-background-sources": Protocol(
+        [
+            Trial(f"{count} sources, correlation {r}", n_sources=count, correlation=r)
+            for count in (2, 3)
+            for r in (0, 0.9)
+        ],
+        ("found", "covered"),
+    ),
+    "real-background-head": Protocol(
+        [replace(trial, snr_db=db) for db in (0, -10) for trial in _WRONG_HEADS],
+        ("error", "covered"),
+    ),
+    "real-background-uncalibrated": Protocol(
+        [
+            Trial(label, db, areas=areas, is_calibrated=False)
+            for label, areas in (("3 to 15 cm2", Trial.areas), ("20 to 60 cm2", _LARGE))
+            for db in (10, 0)
+        ],
+        ("error", "covered"),
+    ),
+    "real-background-caps": Protocol(
+        [Trial(), Trial(snr_db=-10)],
+        ("error", "covered"),
+        ("GSN-HydroCel-256", "biosemi128", CAP_32, CAP_19, CAP_16, CAP_8),
+    ),
+    "real-background-broken": Protocol(
+        [Trial(f"{count} broken", db, n_broken=count) for db in (0, -10) for count in (0, 4)],
+        ("error",),
+        (),
+    ),
+    "real-background-waveform": Protocol(
+        [Trial(), Trial(snr_db=-10), Trial("beside a rival", n_sources=2)],
+        ("correlation", "phase_error", "amplitude_error"),
+    ),
+    "real-background-silence": Protocol([Trial("no source", -np.inf)], ("radius", "confident")),
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    patches: list[Patch]
+    frequency: float
+    wave: Floats
+    """The first source's, like `frequency`."""
+    first: Samples
+    """Volts of the first source."""
+    rest: Samples
+    """Volts of all else."""
+    failures: dict[int, Floats]
+    """What broken channels give in place of any signal."""
+
+    def eeg(self, strength: float = 1.0) -> Samples:
+        """`strength` scales the first source."""
+        eeg = self.rest + strength * self.first
+        for channel, volts in self.failures.items():
+            eeg[channel] = volts
+        return eeg
+
+
+def cases(background: Background, trial: Trial, n_cases: int, seed: int) -> Iterator[Case]:
+    sfreq, electrodes = background.sfreq, locate(background.ch_names, background.montage)
+    rest = background.eeg[:, round(CALIBRATION * sfreq) :]
+    band = signal.butter(4, (1, 40), "bandpass", fs=sfreq, output="sos")
+    in_band = signal.sosfiltfilt(band, rest - rest.mean(axis=0))
+    times = np.arange(3 * round(BURST * sfreq)) / sfreq  # whole hops
+    burst, envelope = times >= _LEAD_IN, hann(times, _LEAD_IN, BURST)
+
+    for case in range(n_cases):
+        rng = np.random.default_rng([seed, case])
+        patches = _patches(rng, trial)
+        rhythms = [(rng.uniform(5, 25), rng.random()) for _ in patches]
+        waves = np.array([np.sin(2 * np.pi * (hz * times + turn)) for hz, turn in rhythms])
+        waves[1:] = trial.correlation * waves[0] + np.sqrt(1 - trial.correlation**2) * waves[1:]
+        waves *= envelope
+        stretch = rng.integers(rest.shape[1] - len(times)) + np.arange(len(times))
+        modes = mode_fields(misplace(rng, electrodes, trial.jitter, shift=0.004), trial.skull)
+        if trial.tilt:
+            patches = [fine_cortex().tilted(rng, patch, trial.tilt) for patch in patches]
+        fields = np.array([modes @ patch.modes for patch in patches])
+        sources = (fields - fields.mean(axis=1, keepdims=True))[:, :, None] * waves[:, None]
+        power = (in_band[:, stretch[burst]] ** 2).mean() * 10 ** (trial.snr_db / 10) / len(patches)
+        sources *= np.sqrt(power / (sources[..., burst] ** 2).mean(axis=(1, 2), keepdims=True))
+        others = rest[:, stretch] + sources[1:].sum(axis=0)
+        failures = _failures(rng, others, trial.n_broken)
+        yield Case(patches, rhythms[0][0], waves[0], sources[0], others, failures)
+
+
+def _patches(rng: np.random.Generator, trial: Trial) -> list[Patch]:
+    patches: list[Patch] = []
+    while len(patches) < trial.n_sources:
+        patch = fine_cortex().random_patch(rng, rng.uniform(*trial.areas))
+        if all(np.linalg.norm(patch.centre - other.centre) > _APART for other in patches):
+            patches.append(patch)
+    return patches
+
+
+def _failures(rng: np.random.Generator, eeg: Samples, count: int) -> dict[int, Floats]:
+    """Noisy, flat, railed and NaN, in turn."""
+    n_channels, n_times = eeg.shape
+    kinds = [rng.normal(0, _NOISE, n_times), *(np.full(n_times, v) for v in (0, _RAIL, np.nan))]
+    channels = rng.choice(n_channels, count, replace=False).tolist()
+    return {channel: kinds[turn % len(kinds)] for turn, channel in enumerate(channels)}

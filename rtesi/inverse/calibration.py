@@ -1,0 +1,136 @@
+"""A person's background: the sound part of a baseline. docs/commands.md has the file's format."""
+
+import hashlib
+import logging
+import zipfile
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from rtesi.arrays import Floats, Samples
+from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME
+from rtesi.errors import RtesiError, listing, reason
+from rtesi.files import replacing
+from rtesi.head.head import Head
+from rtesi.head.sites import canonical
+from rtesi.inverse.background import (
+    MIN_BASELINE,
+    check_alive,
+    interpolation,
+    template_background,
+    whitening,
+)
+from rtesi.quality.origins import Origins
+from rtesi.quality.screening import screen
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+SUFFIX = ".npz"
+
+_MIN_SOUND = 0.8 * (MIN_BASELINE - SETTLING_TIME)
+_MAX_BYTES = 1 << 29
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Samples, and not their covariance, so that it serves any model and any of its channels."""
+
+    ch_names: list[str]
+    samples: Samples
+    """Preprocessed volts. A channel that was bad has a stand-in."""
+
+    @classmethod
+    def learn(cls, head: Head, eeg: Samples, raw: Floats, named: Collection[int]) -> Self:
+        """From a preprocessed baseline, one of its raw samples, and the channels named bad."""
+        check_alive(head, eeg)
+        if not head.is_eeg:
+            return cls(head.ch_names, eeg)
+        each, background = np.eye(len(eeg)), template_background(head)
+        rows = [row for row in range(len(eeg)) if row not in named]
+        part = head.subset(rows)
+        origins = Origins(part, whitening(part, template_background(part)), each[rows])
+        faults, is_sound = screen(eeg, raw, origins, named)
+        bads, seconds = sorted({*named, *faults}), is_sound.sum() / OUTPUT_SFREQ
+        found = [f"{head.ch_names[row]} ({why})" for row, why in faults.items() if row not in named]
+        if 2 * len(found) > len(rows):
+            raise RtesiError(f"Most channels fail in the baseline: {listing(found)}. Mend the cap.")
+        if seconds < _MIN_SOUND:
+            raise RtesiError(
+                f"Only {seconds:.1f} s of the baseline are usable: the rest is flat, or has gaps, "
+                "movement or muscle bursts. Check the cap, and record about 30 s of rest."
+            )
+        if found:
+            log.warning("Left out of the calibration: %s.", listing(found))
+        if not is_sound.all():
+            lost = (~is_sound).sum() / OUTPUT_SFREQ
+            log.info("Left %.1f s with artifacts or gaps out of the calibration.", lost)
+        samples = interpolation(head, background, bads) @ eeg[:, is_sound]
+        for number, row in enumerate(bads, 1):
+            # Should it recover, it will have activity of its own: its stand-in, from another time.
+            own = samples[row] - samples.mean(axis=0)
+            samples[row] += 0.5 * np.roll(own, number * len(own) // (len(bads) + 1))
+        return cls(head.ch_names, samples)
+
+    def pick(self, ch_names: Sequence[str], origin: str) -> Self:
+        keys = [canonical(name) for name in self.ch_names]
+        if missing := [name for name in ch_names if canonical(name) not in keys]:
+            raise RtesiError(
+                f"{origin} cannot calibrate, as it lacks {listing(missing)}. "
+                "Use one from the same cap, or leave those channels out with --exclude."
+            )
+        rows = [keys.index(canonical(name)) for name in ch_names]
+        return replace(self, ch_names=list(ch_names), samples=self.samples[rows])
+
+    def save(self, path: Path) -> None:
+        check_name(path)
+        with replacing(path) as scratch, scratch.open("wb") as file:
+            np.savez(
+                file,
+                calibration_format=FORMAT_VERSION,
+                ch_names=self.ch_names,
+                samples=self.samples,
+                sha256=self._checksum(),
+            )
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        if not path.is_file():
+            raise RtesiError(f'There is no calibration "{path}". Check the path.')
+        try:
+            return cls._read(path)
+        except RtesiError:
+            raise
+        except Exception as error:  # a damaged archive raises errors of every kind
+            raise RtesiError(
+                f'"{path}" is damaged, or is not a calibration ({reason(error)}). Copy it again, '
+                "or make one with --save-calibration."
+            ) from error
+
+    @classmethod
+    def _read(cls, path: Path) -> Self:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
+                raise ValueError("it is too large")
+        with np.load(path) as arrays:
+            if (version := int(arrays["calibration_format"])) > FORMAT_VERSION:
+                raise RtesiError(
+                    f'The calibration "{path}" has format version {version}, and this rtesi reads '
+                    f"up to {FORMAT_VERSION}. Upgrade rtesi."
+                )
+            calibration = cls(arrays["ch_names"].tolist(), arrays["samples"])
+            if calibration._checksum() != str(arrays["sha256"]):
+                raise ValueError("it does not match its checksum")
+        return calibration
+
+    def _checksum(self) -> str:
+        names = "\n".join(self.ch_names).encode()
+        return hashlib.sha256(names + self.samples.astype("<f8").tobytes()).hexdigest()
+
+
+def check_name(path: Path) -> None:
+    if path.suffix.lower() != SUFFIX or path.is_dir():
+        raise RtesiError(f'Cannot save a calibration as "{path}". End the file name in {SUFFIX}.')

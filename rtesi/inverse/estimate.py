@@ -1,0 +1,39 @@
+"""What the Localizer gives."""
+
+from dataclasses import dataclass
+
+from rtesi.arrays import Floats, Samples
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """Where `power` is greatest. There always is such a place, so judge it by its radius."""
+
+    source: int
+    """Its index among the sources."""
+    position: Floats
+    """(3,), in metres."""
+    radius: float | None
+    """Metres within which a true source lies nine times in ten. None if the model cannot tell."""
+    explained: float
+    """The share, 0 to 1, of the window's scalp signal that a source there accounts for."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What one hop of EEG says about its sources."""
+
+    sample: int
+    """Index of the newest input sample used, counted from the last reset."""
+    sources: Samples
+    """(n_sources, n_times): this hop's currents in A m. Hops join with no gap or overlap."""
+    power: Floats
+    """(n_sources,): mean square current over the last `window` seconds."""
+    regions: Samples
+    """(n_regions, n_times): each region's mean current."""
+    flags: tuple[str, ...]
+    """Reasons for caution: "warming-up", "uncalibrated", "gap", "artifact"."""
+    peak: Peak | None = None
+    """Always given by a Localizer."""
+    bads: tuple[str, ...] = ()
+    """The channels that it was made without."""

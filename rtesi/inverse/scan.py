@@ -1,0 +1,118 @@
+"""What the pursuit network is shown: the newest spectrum, and the fields to explain it with.
+
+A change here changes what every trained pursuit network means, and needs a new model format.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rtesi.arrays import Floats, Samples
+from rtesi.dsp.preprocess import OUTPUT_SFREQ
+from rtesi.head.head import Head
+from rtesi.head.mesh import unit
+from rtesi.inverse.adapter import Adapter, AdapterSettings
+from rtesi.quality.eyes import eye_covariance
+
+LENGTH, RANK = 50, 48
+FREQUENCIES = np.arange(2.0, 41, 2)
+
+_EYES = 1.5  # their RMS, over the background's
+_REGIONS = AdapterSettings(lambda2=4.0, patch_width=0.012)
+_RISE, _FALL = 28, 8  # the newest samples count almost fully, so that a source shows soon
+_AGES = np.arange(LENGTH)[::-1] + 0.5
+TAPER = np.sin(np.pi / 2 * np.minimum([_AGES / _FALL, (LENGTH - _AGES) / _RISE], 1)).prod(axis=0)
+
+
+class ScanAdapter(Adapter):
+    """Also whitens over frequency, and keeps the RANK patterns that hold most of the cortex."""
+
+    def __init__(
+        self, head: Head, background: Floats, settings: AdapterSettings, baseline: Samples | None
+    ) -> None:
+        if head.is_eeg:  # small eye movements go unflagged, and a baseline may have none
+            eyes = head.reference @ eye_covariance(head) @ head.reference
+            background = background + _EYES**2 * np.median(background.diagonal()) * eyes
+        super().__init__(head, background, settings)
+        self._regions = self._region_filters(head)
+        weights = head.sources.patch_weights(settings.patch_width)
+        patches = self.fields @ weights
+        self._kept, roughness = self._main_patterns(head, patches, weights)
+        fields = unit(patches.T @ self._kept).T
+        # Opposite walls of a fold then add up, and do not cancel, when the network blends them.
+        fields *= np.where(np.linalg.eigh(fields @ fields.T)[1][:, -1] @ fields < 0, -1, 1)
+
+        waves, rarity = _waves(), np.ones((len(FREQUENCIES), len(head.sources)))
+        levels = 1 / FREQUENCIES
+        if baseline is not None:
+            windows = sliding_window_view(self.whiten(baseline.T) @ self._kept, LENGTH, 0)[::10]
+            levels, covariances = _spectra(windows @ waves.T)
+            rarity = 1 / np.array([((usual @ fields) * fields).sum(0) for usual in covariances])
+        self._waves = waves / np.sqrt(np.tile(levels, 2))[:, None]
+
+        rank = len(fields)
+        self._kept = np.pad(self._kept, ((0, 0), (0, RANK - rank)))
+        givens = {
+            "fields": np.pad(fields, ((0, RANK - rank), (0, 0))),
+            "rarity": rarity,
+            "roughness": np.pad(roughness, (0, RANK - rank)),
+            "setting": [np.log(rank / 30), baseline is None],
+        }
+        self.givens: dict[str, Floats] = {
+            name: np.ascontiguousarray(values, np.float32) for name, values in givens.items()
+        }
+        """The network's inputs other than the spectrum. See docs/training.md."""
+
+    def spectrum(self, window: Floats) -> Floats:
+        """Volts (..., LENGTH, channels) to (..., cosines then sines, RANK), of unit norm or 0."""
+        spectrum = self.whiten(self._waves @ window) @ self._kept
+        norm = np.sqrt((spectrum * spectrum).sum(axis=(-2, -1), keepdims=True))
+        scaled: Floats = spectrum / (norm + 1e-100)
+        return scaled
+
+    def regions(self, eeg: Sequence[Floats] | Floats) -> Samples:
+        """(regions, times), from volts (times, channels)."""
+        if not len(eeg):
+            return np.zeros((len(self._regions), 0), np.float32)
+        currents: Samples = self._regions.dot(np.dot(eeg, self._whitener).T).astype(np.float32)
+        return currents
+
+    def _region_filters(self, head: Head) -> Floats:
+        """Fixed and linear, so that no other source can turn a region's rhythm up or down."""
+        weights = head.sources.region_weights()
+        if head.sources.is_volume or not len(weights):
+            return np.zeros((0, len(self.fields)))
+        filters = weights @ _REGIONS.kernel(self.gain, head)
+        responses = np.einsum("rc,cr->r", filters, self.fields @ np.sign(weights).T)
+        scaled: Floats = filters / np.median(responses)
+        return scaled
+
+    def _main_patterns(self, head: Head, patches: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Them, and how much whitening inflates a misplaced electrode's error in each."""
+        directions = unit(patches.T)
+        main = np.linalg.eigh(directions.T @ directions)[1][:, -RANK:]
+        readings = self.whiten(np.diag(1 / head.scales)) @ main
+        inflation, turn = np.linalg.eigh(readings.T @ readings)
+        at_scalp = ((head.reference @ head.lead_field @ weights) ** 2).mean(axis=0)
+        return main @ turn, inflation * np.median(at_scalp / (patches**2).sum(axis=0))
+
+
+def _waves() -> Floats:
+    """(cosines then sines, LENGTH), tapered, and blind to an offset."""
+    phases = 2 * np.pi * np.outer(FREQUENCIES, np.arange(LENGTH)) / OUTPUT_SFREQ
+    waves: Floats = np.vstack([np.cos(phases), np.sin(phases)]) * TAPER
+    waves -= waves.sum(axis=1, keepdims=True) * TAPER / TAPER.sum()
+    return waves
+
+
+def _spectra(parts: Floats) -> tuple[Floats, Floats]:
+    """From (windows, rank, waves): each frequency's usual level, and its covariance in those."""
+    n_windows, rank, _ = parts.shape
+    paired = parts.reshape(n_windows, rank, 2, -1).transpose(3, 1, 0, 2)
+    energies = (paired**2).sum(axis=(1, 3)) / rank
+    # A baseline made of pure tones would otherwise leave nothing to divide by.
+    levels = np.exp(np.log(energies + 1e-6 * energies.mean()).mean(axis=1))
+    flat = paired.reshape(len(levels), rank, -1)
+    covariances = flat @ flat.transpose(0, 2, 1) / (n_windows * levels[:, None, None])
+    return levels, covariances + 0.01 * np.eye(rank)

@@ -1,0 +1,96 @@
+"""All that depends on the calibration and on which channels are good, and how it is swapped."""
+
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+
+from rtesi.dsp.preprocess import OUTPUT_SFREQ
+from rtesi.head.head import Head
+from rtesi.inverse.adapter import AdapterSettings
+from rtesi.inverse.background import (
+    interpolation,
+    sample_background,
+    template_background,
+    whitening,
+)
+from rtesi.inverse.calibration import Calibration
+from rtesi.inverse.classical import FromMne
+from rtesi.inverse.gauge import Gauge
+from rtesi.inverse.solvers import Solver
+from rtesi.quality.guard import Kit
+from rtesi.quality.origins import Origins
+from rtesi.quality.repair import Repair
+from rtesi.quality.screening import DEFAULT_ALLOWANCE, allowance
+
+# The template's setup takes a fraction of this; one that MNE computes, or one for a larger head,
+# can take seconds.
+_SHORT_WAIT, _LONG_WAIT = 0.5, 10.0
+_builder = ThreadPoolExecutor(1, "rtesi-setup")
+
+
+class Setup:
+    """Its parts read all of the head's channels, and give the dropped ones no weight."""
+
+    def __init__(
+        self, solver: Solver, head: Head, calibration: Calibration | None, dropped: frozenset[int]
+    ) -> None:
+        self.calibration, self.dropped = calibration, dropped
+        rows = [row for row in range(len(head.ch_names)) if row not in dropped]
+        part, spread = head.subset(rows), np.eye(len(head.ch_names))[rows]
+        usual = template_background(part)
+        baseline = None if calibration is None else calibration.samples[rows]
+        background = usual if baseline is None else sample_background(part, baseline)
+
+        if solver.engine and solver.method is None:  # this network needs every channel
+            self.adapter = solver.adapter(head, background)
+            self.adapter.read(interpolation(head, template_background(head), sorted(dropped)))
+        else:
+            self.adapter = solver.adapter(part, background, baseline)
+            self.adapter.read(spread)
+
+        whitener = whitening(part, background / np.median(background.diagonal()))
+        width = solver.method.patch_width if isinstance(solver.method, AdapterSettings) else 0
+        self.gauge = Gauge(part, whitener, spread, width)
+        self.kit: Kit | None = None
+        """None for MEG, whose artifacts are of other kinds."""
+        if head.is_eeg:
+            allowed = np.full(len(head.ch_names), DEFAULT_ALLOWANCE)
+            self.kit = Kit(
+                Origins(part, whitening(part, usual), spread),
+                Repair(part, whitener, spread),
+                allowed if calibration is None else allowance(calibration.samples),
+                dropped,
+            )
+
+
+class Handover:
+    """Another thread builds a setup, which takes over a fixed stretch of signal later.
+
+    The result so depends on sample counts alone, and is the same live and from a file.
+    """
+
+    def __init__(self, solver: Solver, head: Head) -> None:
+        is_slow = isinstance(solver.method, FromMne) or head.gain.size > 10**6
+        self.wait = round((_LONG_WAIT if is_slow else _SHORT_WAIT) * OUTPUT_SFREQ)
+        """Output samples."""
+        self._building: Future[Setup] | None = None
+        self._due = 0
+
+    @property
+    def is_busy(self) -> bool:
+        return self._building is not None
+
+    def start(self, build: Callable[[], Setup], now: int) -> None:
+        self._building, self._due = _builder.submit(build), now + self.wait
+
+    def take(self, now: int) -> Setup | None:
+        if self._building is None or now < self._due:
+            return None
+        building, self._building = self._building, None
+        return building.result()
+
+    def cancel(self) -> None:
+        if self._building is not None:
+            self._building.cancel()
+        self._building = None

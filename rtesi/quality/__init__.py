@@ -1,0 +1,1 @@
+"""Telling cortex from eyes, muscles and failing electrodes."""

@@ -1,0 +1,106 @@
+"""Which electrodes are failing. Every limit is relative, so none depends on the amplifier."""
+
+from collections import deque
+
+import numpy as np
+
+from rtesi.arrays import Floats
+from rtesi.quality.levels import Levels, middle
+from rtesi.quality.origins import Origin, Origins
+
+MIN_LEFT = 4
+
+_FLAT, _RAILED = 0.1, 100  # times the median channel's fast level, and its whole one
+_LOUD = 5  # times the median channel's whole level
+_NOISY = 2.5  # times the channel's allowance of fast activity
+_LEAST_FAST = 0.02  # of the whole level: what a pure rhythm leaks into the fast band
+_PLAUSIBLE_REFERENCE = 0.6
+_SUSPECT_BLOCKS, _OF_BLOCKS, _CLEAN_BLOCKS, _MEMORY_BLOCKS = 4, 6, 8, 40
+
+
+class Diagnosis:
+    """Examines block after block."""
+
+    def __init__(self, n_channels: int) -> None:
+        self._history = np.zeros((2, n_channels, _MEMORY_BLOCKS))
+        self._count = 0
+        self._was_alive = np.zeros(n_channels, bool)
+        self._missed = np.zeros(n_channels)
+        self.is_dead = False
+        """Whether most channels carry nothing in the newest block."""
+        self.usual_size, self.usual_fast = 0.0, np.zeros(n_channels)
+        """The median channel's RMS, and each one's fast RMS, over the last 10 s; at first 0."""
+
+    def examine(
+        self, levels: Levels, raw: Floats, origins: Origins, allowance: Floats
+    ) -> dict[int, str]:
+        """The faults in this block, by channel.
+
+        `raw` is a recent sample in volts, and `allowance` the fast activity that each channel may
+        have, over the median channel's.
+        """
+        size, fast = middle(levels.rms)
+        own_fast = middle(levels.own_fast)
+        self.is_dead = bool(size <= 1e-6 * own_fast or own_fast <= 1e-4 * self.usual_size)
+        if self.is_dead:
+            return {}
+        self._remember(levels, allowance)
+        is_quiet = levels.own_fast < _FLAT * own_fast
+        self._was_alive |= ~is_quiet
+        faults = {}
+        for channel in np.flatnonzero(is_quiet).tolist():
+            if abs(raw[channel]) > _RAILED * size:
+                faults[channel] = "railed"
+            elif not self._is_reference(channel, levels, raw, origins, size):
+                faults[channel] = "flat"
+        limits = _LOUD * size, _NOISY * allowance * max(fast, _LEAST_FAST * size)
+        for signals, rms, limit in zip(levels.signals, levels.rms, limits, strict=True):
+            for channel in np.flatnonzero(rms > limit).tolist():
+                if channel not in faults and _is_its_own(channel, signals, origins):
+                    faults[channel] = "noisy"
+        return faults
+
+    def _remember(self, levels: Levels, allowance: Floats) -> None:
+        self._history[..., self._count % _MEMORY_BLOCKS] = levels.rms
+        self._count += 1
+        usual = middle(self._history[..., : self._count])
+        self.usual_size, fast = middle(usual)
+        fast = max(fast, _LEAST_FAST * self.usual_size)
+        self.usual_fast = np.minimum(np.maximum(usual[1], fast), allowance * fast)
+
+    def _is_reference(
+        self, channel: int, levels: Levels, raw: Floats, origins: Origins, size: float
+    ) -> bool:
+        """Always zero, like a dead channel; but there the others predict about zero too."""
+        if self._was_alive[channel] or abs(raw[channel]) > size or not origins.in_use[channel]:
+            return False
+        self._missed[channel] += origins.surprise(levels.signals[0], channel).std() / size
+        # One block's benefit of the doubt, as the first few are a small sample.
+        return bool(self._missed[channel] < _PLAUSIBLE_REFERENCE * (self._count + 1))
+
+
+class Verdicts:
+    """A fault must last a second to count, and a recovery two."""
+
+    def __init__(self, n_channels: int) -> None:
+        self._n_channels = n_channels
+        self._recent: deque[dict[int, str]] = deque(maxlen=_CLEAN_BLOCKS)
+        self.bads: dict[int, str] = {}
+
+    def add(self, faults: dict[int, str], named: frozenset[int]) -> bool:
+        """Whether enough channels are left. If not, no more are taken out."""
+        self._recent.append(faults)
+        bads = {k: why for k, why in self.bads.items() if any(k in old for old in self._recent)}
+        newest = list(self._recent)[-_OF_BLOCKS:]
+        for channel, fault in faults.items():
+            if channel in bads or sum(channel in old for old in newest) >= _SUSPECT_BLOCKS:
+                bads[channel] = fault
+        n_left = self._n_channels - len(named.union(bads))
+        is_enough = not bads or n_left >= max(MIN_LEFT, (self._n_channels - len(named)) / 2)
+        self.bads = {k: why for k, why in bads.items() if is_enough or k in self.bads}
+        return is_enough
+
+
+def _is_its_own(channel: int, signals: Floats, origins: Origins) -> bool:
+    """A source's signal spreads to the neighbours as the head dictates; an electrode's does not."""
+    return origins.of(signals[:, channel] @ signals) is Origin.SCALP

@@ -1,0 +1,131 @@
+"""Watches a stream, sample by sample, and keeps what is not brain from the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtesi.arrays import Floats, Mask
+from rtesi.dsp.window import Recent
+from rtesi.quality.faults import Diagnosis, Verdicts
+from rtesi.quality.levels import BLOCK, CONTEXT, FAST_TAPS, Levels, middle
+from rtesi.quality.origins import Origin, Origins
+from rtesi.quality.repair import Repair
+
+_BURST, _IN_BURST = 7, 3  # times a channel's usual fast RMS
+_BURST_VARIANCE = 30  # over the fast band's: a pop has little of its energy there
+_BLINK, _BLINK_OVER = 4, 2.5  # times the median channel's usual RMS
+_FADE = 0.9  # of an artifact's variance, from sample to sample
+_BROKEN = 1e8
+
+
+@dataclass(frozen=True)
+class Kit:
+    """What the guard needs to know of the head, the background and the channels in use."""
+
+    origins: Origins
+    repair: Repair
+    allowance: Floats
+    dropped: frozenset[int]
+
+
+class Guard:
+    def __init__(self, kit: Kit, named: frozenset[int]) -> None:
+        n_channels = len(kit.allowance)
+        self._recent, self._count = Recent(CONTEXT, n_channels), 0
+        self._diagnosis, self._verdicts = Diagnosis(n_channels), Verdicts(n_channels)
+        self._faults: dict[int, str] = {}
+        self._is_hopeless = self._is_bursting = self._is_due = False
+        self._bursts, self._blink = np.zeros(n_channels), 0.0
+        self._unreadable = np.zeros(n_channels, bool)
+        self._raw: Floats = np.zeros(n_channels)
+        self.saw_artifact = self._is_new_hop = False
+        """In this hop. One that has no sample of its own repeats the last one's."""
+        self._kit, self._named = kit, named
+        self._set_alarms()
+
+    @property
+    def bads(self) -> dict[int, str]:
+        """The failing channels, and their faults."""
+        return self._verdicts.bads
+
+    def equip(self, kit: Kit, named: frozenset[int]) -> None:
+        if kit is not self._kit or named != self._named:
+            self._kit, self._named = kit, named
+            self._set_alarms()
+
+    def begin_hop(self, raw: Floats, unreadable: Mask | None) -> None:
+        """Give its newest sample in volts, and the channels that have had NaN in it."""
+        self._raw, self._is_new_hop = raw, True
+        if unreadable is not None and 2 * unreadable.sum() < len(unreadable):
+            self._unreadable |= unreadable
+
+    def clean(self, sample: Floats) -> Floats:
+        if self._is_due:
+            self.prepare()
+        if self._is_new_hop:
+            self.saw_artifact = self._is_new_hop = False
+        self._recent.add(sample)
+        self._count += 1
+        self._is_due = not self._count % BLOCK
+        fast = FAST_TAPS.dot(self._recent.newest(len(FAST_TAPS)))
+        excess = (fast - fast.dot(self._mean)) * self._sensitivity
+        if self._is_bursting or (excess * excess).max() > _BURST**2:
+            self._follow_bursts(fast)
+        if self._is_bursting or self._has_broken:
+            sample = self._without_channel_noise(sample)
+        blink, glance = self._kit.origins.eye_gauges.dot(sample).tolist()
+        size = max(blink * blink, glance * glance) * self._per_variance
+        if self._blink or size > _BLINK**2:
+            sample = self._without_eyes(sample, size)
+        self.saw_artifact |= self._is_hopeless
+        return sample
+
+    def prepare(self) -> None:
+        """Examine the block that has just ended, if one has."""
+        if not self._is_due:
+            return
+        self._is_due, kit = False, self._kit
+        levels = Levels.of(self._recent.newest(CONTEXT))
+        self._faults = self._diagnosis.examine(levels, self._raw, kit.origins, kit.allowance)
+        self._faults |= dict.fromkeys(np.flatnonzero(self._unreadable).tolist(), "non-finite")
+        self._unreadable[:] = False
+        is_dead = self._diagnosis.is_dead
+        self._is_hopeless = is_dead or not self._verdicts.add(self._faults, self._named)
+        self._set_alarms()
+
+    def _set_alarms(self) -> None:
+        """Until the adapter drops a failing channel, it is mended here."""
+        size, is_out = self._diagnosis.usual_size, np.zeros(len(self._raw), bool)
+        is_out[[*self._named, *self._kit.dropped, *self._faults, *self.bads]] = True
+        self._broken = _BROKEN * (is_out & self._kit.origins.in_use)
+        self._has_broken = bool(self._broken.any())
+        self._mean = ~is_out / max(1, (~is_out).sum())
+        self._per_variance = 1 / size**2 if size else 0.0
+        self._sensitivity = ~is_out / self._diagnosis.usual_fast if size else 0 * self._mean
+
+    def _follow_bursts(self, fast: Floats) -> None:
+        fast = (fast - middle(fast)) * (self._sensitivity > 0)
+        excess = np.abs(fast) * self._sensitivity
+        self._bursts *= _FADE
+        is_loud = excess.max() > (_IN_BURST + 1 if self._is_bursting else _BURST)
+        if is_loud and self._kit.origins.of(fast) is not Origin.CORTEX:
+            variances = _BURST_VARIANCE * self._per_variance * fast**2 * (excess > _IN_BURST)
+            np.maximum(self._bursts, variances, out=self._bursts)
+        self._bursts[self._bursts < 1] = 0
+        self._is_bursting = bool(self._bursts.any())
+
+    def _without_channel_noise(self, sample: Floats) -> Floats:
+        self.saw_artifact = True
+        variances = self._broken + (self._bursts - 1).clip(0)  # from 0 on, to end with no step
+        (channels,) = variances.nonzero()
+        return self._kit.repair.channels(sample, channels, variances[channels])
+
+    def _without_eyes(self, sample: Floats, size: float) -> Floats:
+        self._blink *= _FADE
+        if size > self._blink and self._kit.origins.of(sample) is Origin.EYES:
+            self._blink = size
+        if self._blink <= _BLINK_OVER**2:
+            self._blink = 0.0
+            return sample
+        self.saw_artifact = True
+        return self._kit.repair.eyes(sample, self._blink - _BLINK_OVER**2)

@@ -1,0 +1,67 @@
+"""Finding the bad channels and the bad stretches of a baseline."""
+
+from collections import Counter
+from collections.abc import Collection
+
+import numpy as np
+
+from rtesi.arrays import Floats, Mask, Samples
+from rtesi.quality.faults import Diagnosis
+from rtesi.quality.levels import BLOCK, CONTEXT, Levels, middle
+from rtesi.quality.origins import Origins
+
+DEFAULT_ALLOWANCE = 4.0
+
+_BAD_SHARE = 0.25  # of the blocks, in which a channel may fail before it is the one left out
+_BURST, _MOVEMENT, _SILENT = 4, 3, 0.2
+_BEFORE, _AFTER = 1, 3  # blocks that go with a spoiled one, as the high-pass rings
+
+
+def screen(
+    eeg: Samples, raw: Floats, origins: Origins, named: Collection[int]
+) -> tuple[dict[int, str], Mask]:
+    """The failing channels of preprocessed EEG, and the times at which the others are sound.
+
+    Blinks count as sound: a covariance that has seen them whitens them away.
+    """
+    blocks, diagnosis = block_levels(eeg), Diagnosis(len(eeg))
+    allowance = np.full(len(eeg), DEFAULT_ALLOWANCE)
+    faults, is_dead = [], []
+    for levels in blocks:
+        faults.append(diagnosis.examine(levels, raw, origins, allowance))
+        is_dead.append(diagnosis.is_dead)
+    is_alive = ~np.array(is_dead)
+    if not is_alive.any():
+        return {}, np.zeros(eeg.shape[1], bool)
+
+    counts = Counter(channel for found in faults for channel in found)
+    last = {channel: fault for found in faults for channel, fault in found.items()}
+    bads = {k: last[k] for k, count in counts.items() if count > _BAD_SHARE * is_alive.sum()}
+    is_good = ~np.isin(np.arange(len(eeg)), [*named, *bads])
+    whole, fast = np.array([levels.rms for levels in blocks]).transpose(1, 0, 2)
+    sizes, usual_fast = middle(whole), middle(fast[is_alive].T)
+    usual_size = middle(sizes[is_alive])
+    limits = _BURST * np.maximum(usual_fast, max(middle(usual_fast), 0.02 * usual_size))
+    is_spoiled = (
+        np.array([is_good[list(found)].any() for found in faults])
+        | (fast > limits)[:, is_good].any(axis=1)
+        | (sizes > _MOVEMENT * usual_size)
+        | (sizes < _SILENT * usual_size)
+        | ~is_alive
+    )
+    widened = np.convolve(is_spoiled, np.ones(_BEFORE + 1 + _AFTER))[_BEFORE:-_AFTER]
+    is_sound = (widened == 0).repeat(BLOCK)
+    return bads, np.pad(is_sound, (0, eeg.shape[1] - len(is_sound)), "edge")
+
+
+def allowance(eeg: Samples) -> Floats:
+    """The fast activity that each channel may have, over the median's, given a sound baseline."""
+    usual = middle(np.array([levels.rms[1] for levels in block_levels(eeg)]).T)
+    allowed: Floats = 2.5 * np.maximum(usual / (middle(usual) + 1e-100), 1)
+    return allowed
+
+
+def block_levels(eeg: Samples) -> list[Levels]:
+    padded = np.pad(eeg.T, ((CONTEXT - BLOCK, 0), (0, 0)), "reflect", reflect_type="odd")
+    starts = range(0, eeg.shape[1] - BLOCK + 1, BLOCK)
+    return [Levels.of(padded[start : start + CONTEXT]) for start in starts]
