@@ -23,6 +23,7 @@ class OnnxRuntimeEngine:
         self._buffers = {port.name: np.zeros(port.shape, np.float32) for port in inputs + outputs}
         self.shapes = {name: buffer.shape for name, buffer in self._buffers.items()}
         self._output: Floats = self._buffers[output_name(self.shapes)][0]
+        self._given: dict[str, Floats] = {}  # a read-only input is copied just once
         self._state = self._buffers.get("state", np.zeros(0))
         self._next_state = self._buffers.get("next_state", self._state)
         for ports, bind in (inputs, self._binding.bind_input), (outputs, self._binding.bind_output):
@@ -32,7 +33,8 @@ class OnnxRuntimeEngine:
 
     def step(self, **inputs: Floats) -> Floats:
         for name, values in inputs.items():
-            self._buffers[name][0] = values
+            if values.flags.writeable or values is not self._given.get(name):
+                self._buffers[name][0] = self._given[name] = values
         self._session.run_with_iobinding(self._binding)
         self._state[:] = self._next_state
         return self._output

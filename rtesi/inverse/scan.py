@@ -63,6 +63,8 @@ class ScanAdapter(Adapter):
             name: np.ascontiguousarray(values, np.float32) for name, values in givens.items()
         }
         """The network's inputs other than the spectrum. See docs/training.md."""
+        for given in self.givens.values():
+            given.setflags(write=False)
 
     def spectrum(self, window: Floats) -> Floats:
         """Volts (..., LENGTH, channels) to (..., cosines then sines, RANK), of unit norm or 0."""

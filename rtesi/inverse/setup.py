@@ -21,7 +21,7 @@ from rtesi.inverse.solvers import Solver
 from rtesi.quality.guard import Kit
 from rtesi.quality.origins import Origins
 from rtesi.quality.repair import Repair
-from rtesi.quality.screening import DEFAULT_ALLOWANCE, allowance
+from rtesi.quality.screening import DEFAULT_ALLOWANCE, habits
 
 # The template's setup takes a fraction of this; one that MNE computes, or one for a larger head,
 # can take seconds.
@@ -55,11 +55,12 @@ class Setup:
         self.kit: Kit | None = None
         """None for MEG, whose artifacts are of other kinds."""
         if head.is_eeg:
-            allowed = np.full(len(head.ch_names), DEFAULT_ALLOWANCE)
+            count = len(head.ch_names)
+            unknown = np.full(count, DEFAULT_ALLOWANCE), np.zeros(count, bool)
             self.kit = Kit(
                 Origins(part, whitening(part, usual), spread),
                 Repair(part, whitener, spread),
-                allowed if calibration is None else allowance(calibration.samples),
+                *(unknown if calibration is None else habits(calibration.samples)),
                 dropped,
             )
 

@@ -9,13 +9,15 @@ from rtesi.quality.levels import Levels, middle
 from rtesi.quality.origins import Origin, Origins
 
 MIN_LEFT = 4
+FLAT = 0.1  # times the median channel's fast level
 
-_FLAT, _RAILED = 0.1, 100  # times the median channel's fast level, and its whole one
-_LOUD = 5  # times the median channel's whole level
+_RAILED = 100  # times the median channel's whole level
+_LOUD = 5  # likewise
 _NOISY = 2.5  # times the channel's allowance of fast activity
 _LEAST_FAST = 0.02  # of the whole level: what a pure rhythm leaks into the fast band
 _PLAUSIBLE_REFERENCE = 0.6
-_SUSPECT_BLOCKS, _OF_BLOCKS, _CLEAN_BLOCKS, _MEMORY_BLOCKS = 4, 6, 8, 40
+_DEAD_BLOCKS, _NOISY_BLOCKS, _OF_BLOCKS = 2, 4, 6
+_CLEAN_BLOCKS, _MEMORY_BLOCKS = 8, 40
 
 
 class Diagnosis:
@@ -24,7 +26,8 @@ class Diagnosis:
     def __init__(self, n_channels: int) -> None:
         self._history = np.zeros((2, n_channels, _MEMORY_BLOCKS))
         self._count = 0
-        self._was_alive = np.zeros(n_channels, bool)
+        self.was_alive = np.zeros(n_channels, bool)
+        """The channels that cannot be the reference."""
         self._missed = np.zeros(n_channels)
         self.is_dead = False
         """Whether most channels carry nothing in the newest block."""
@@ -45,8 +48,8 @@ class Diagnosis:
         if self.is_dead:
             return {}
         self._remember(levels, allowance)
-        is_quiet = levels.own_fast < _FLAT * own_fast
-        self._was_alive |= ~is_quiet
+        is_quiet = levels.own_fast < FLAT * own_fast
+        self.was_alive |= ~is_quiet
         faults = {}
         for channel in np.flatnonzero(is_quiet).tolist():
             if abs(raw[channel]) > _RAILED * size:
@@ -72,7 +75,7 @@ class Diagnosis:
         self, channel: int, levels: Levels, raw: Floats, origins: Origins, size: float
     ) -> bool:
         """Always zero, like a dead channel; but there the others predict about zero too."""
-        if self._was_alive[channel] or abs(raw[channel]) > size or not origins.in_use[channel]:
+        if self.was_alive[channel] or abs(raw[channel]) > size or not origins.in_use[channel]:
             return False
         self._missed[channel] += origins.surprise(levels.signals[0], channel).std() / size
         # One block's benefit of the doubt, as the first few are a small sample.
@@ -80,7 +83,7 @@ class Diagnosis:
 
 
 class Verdicts:
-    """A fault must last a second to count, and a recovery two."""
+    """Noise must last a second to count, another fault half of one, and a recovery two."""
 
     def __init__(self, n_channels: int) -> None:
         self._n_channels = n_channels
@@ -93,7 +96,8 @@ class Verdicts:
         bads = {k: why for k, why in self.bads.items() if any(k in old for old in self._recent)}
         newest = list(self._recent)[-_OF_BLOCKS:]
         for channel, fault in faults.items():
-            if channel in bads or sum(channel in old for old in newest) >= _SUSPECT_BLOCKS:
+            needed = _NOISY_BLOCKS if fault == "noisy" else _DEAD_BLOCKS
+            if channel in bads or sum(channel in old for old in newest) >= needed:
                 bads[channel] = fault
         n_left = self._n_channels - len(named.union(bads))
         is_enough = not bads or n_left >= max(MIN_LEFT, (self._n_channels - len(named)) / 2)

@@ -25,6 +25,7 @@ class Kit:
     origins: Origins
     repair: Repair
     allowance: Floats
+    was_alive: Mask
     dropped: frozenset[int]
 
 
@@ -85,6 +86,7 @@ class Guard:
         if not self._is_due:
             return
         self._is_due, kit = False, self._kit
+        self._diagnosis.was_alive |= kit.was_alive
         levels = Levels.of(self._recent.newest(CONTEXT))
         self._faults = self._diagnosis.examine(levels, self._raw, kit.origins, kit.allowance)
         self._faults |= dict.fromkeys(np.flatnonzero(self._unreadable).tolist(), "non-finite")

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from rtesi.arrays import Floats, Mask, Samples
-from rtesi.quality.faults import Diagnosis
+from rtesi.quality.faults import FLAT, Diagnosis
 from rtesi.quality.levels import BLOCK, CONTEXT, Levels, middle
 from rtesi.quality.origins import Origins
 
@@ -42,8 +42,14 @@ def screen(
     sizes, usual_fast = middle(whole), middle(fast[is_alive].T)
     usual_size = middle(sizes[is_alive])
     limits = _BURST * np.maximum(usual_fast, max(middle(usual_fast), 0.02 * usual_size))
+    # A tense muscle keeps a channel at the edge of noisy, and is part of this background.
+    is_usual = whole < _MOVEMENT * middle(whole[is_alive].T)
+    has_fault = [
+        any(is_good[k] and not (why == "noisy" and usual[k]) for k, why in found.items())
+        for found, usual in zip(faults, is_usual, strict=True)
+    ]
     is_spoiled = (
-        np.array([is_good[list(found)].any() for found in faults])
+        np.array(has_fault)
         | (fast > limits)[:, is_good].any(axis=1)
         | (sizes > _MOVEMENT * usual_size)
         | (sizes < _SILENT * usual_size)
@@ -54,11 +60,12 @@ def screen(
     return bads, np.pad(is_sound, (0, eeg.shape[1] - len(is_sound)), "edge")
 
 
-def allowance(eeg: Samples) -> Floats:
-    """The fast activity that each channel may have, over the median's, given a sound baseline."""
-    usual = middle(np.array([levels.rms[1] for levels in block_levels(eeg)]).T)
-    allowed: Floats = 2.5 * np.maximum(usual / (middle(usual) + 1e-100), 1)
-    return allowed
+def habits(eeg: Samples) -> tuple[Floats, Mask]:
+    """From a sound baseline: each channel's allowance of fast activity, and whether it is alive."""
+    blocks = block_levels(eeg)
+    usual = middle(np.array([levels.rms[1] for levels in blocks]).T)
+    own = middle(np.array([levels.own_fast for levels in blocks]).T)
+    return 2.5 * np.maximum(usual / (middle(usual) + 1e-100), 1), own > FLAT * middle(own)
 
 
 def block_levels(eeg: Samples) -> list[Levels]:

@@ -21,7 +21,7 @@ _PATCHES, _HIDDEN = 3, 8
 _HALF_OPEN = 80.0  # the surprise at which the gate is half open; background alone has about 12
 _FLOOR = 0.003  # of the open gate, so that no source is ever quite silent
 _OPEN = 0.35  # a patch's few sources then add up to its moment
-_COVERAGE, _WIDEST = 0.93, 0.1  # above the promised 90%, as real EEG is harder than the examples
+_COVERAGE, _WIDEST = 0.9, 0.1
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class _Evidence:
     def best_field(self, scores: Tensor) -> Tensor:
         """A blend of the near ties, so that the result has no jumps."""
         picks = (300 * scores / scores.amax(-1, keepdim=True)).softmax(-1).detach()
-        field = (self.fields @ picks.transpose(1, 2)).transpose(1, 2) * self.trust
+        field = picks @ self.fields.transpose(1, 2) * self.trust
         return field * (field.square().sum(-1, keepdim=True) + 1e-6).rsqrt()
 
     def scores(self, *others: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
@@ -57,7 +57,7 @@ class _Evidence:
         seen = taken @ self.covariance
         lost = 2 * seen - seen @ taken.transpose(2, 3) @ taken
         overlaps, losses = torch.chunk(self.along_fields(torch.cat([taken, lost], 2)), 2, 2)
-        free = 1 - overlaps.square().sum(2) / self.norms
+        free = 1 - _square(overlaps).sum(2) / self.norms
         explained = (self.energies - (overlaps * losses).sum(2)) / self.norms
         return (explained / (free + 0.01)).clamp(min=1e-4), free
 
@@ -110,7 +110,7 @@ class Pursuit(Network):
             [
                 torch.stack([(gains / weight).log() - 2, (gains / best).log()], -1),
                 3 * fits.mean(-1, keepdim=True),
-                fits.square().square().square().mean(-1, keepdim=True).log() / 3 + 1,
+                _square(_square(_square(fits))).mean(-1, keepdim=True).log() / 3 + 1,
                 torch.cat(overall, -1)[:, :, None].expand(-1, -1, _PATCHES, -1),
                 torch.eye(_PATCHES, device=fits.device).expand(*gains.shape, -1),
             ],
@@ -126,7 +126,7 @@ class Pursuit(Network):
 
         # Each patch's gate is as high as it is likely, however widely it is spread.
         opening = surprise.square() / (surprise.square() + _HALF_OPEN**2)
-        gates = (chances / chances.amax(-1, keepdim=True)).square() * presence * opening[:, :, None]
+        gates = _square(chances / chances.amax(-1, keepdim=True)) * presence * opening[:, :, None]
         radii = self._radii(facts.detach(), chances.detach(), presence.detach())
         gate = gates.sum(2) + _FLOOR
         radius = ((gates.detach() * radii).sum(2) + _FLOOR * _WIDEST) / gate.detach()
@@ -148,8 +148,8 @@ class Pursuit(Network):
         levels = _by_frequency(spectrum.square().sum(-1) + 1e-6).log()
         noise = levels.mean(-1, keepdim=True)
         spectrum = spectrum * (30 * (setting[..., :1] - noise).exp()).sqrt()[..., None]
-        norms = trust.square() @ fields.square() + 1e-6
-        energies = _by_frequency(_times(spectrum * trust[:, :, None], fields).square())
+        norms = trust.square() @ _square(fields) + 1e-6
+        energies = _by_frequency(_square(_times(spectrum * trust[:, :, None], fields)))
 
         fits = energies.detach() / norms.detach()[:, :, None]
         peaks, surprises = fits.amax(-1) + 0.1, (fits * rarity[:, None]).amax(-1) + 0.1
@@ -168,7 +168,7 @@ class Pursuit(Network):
         # Scaled to the surprise, so that products stay within half precision.
         weighted = spectrum * (torch.cat([weights, weights], -1) / surprise).sqrt()[..., None]
         covariance = weighted.transpose(2, 3) @ weighted
-        pooled = ((weights / surprise)[..., None] * energies).sum(2)
+        pooled = ((weights / surprise)[:, :, None] @ energies).squeeze(2)
         weight = weights.sum(-1, keepdim=True)
         return _Evidence(fields, trust, norms, covariance, pooled), weight / surprise, surprise
 
@@ -205,6 +205,10 @@ def _mlp(n_in: int, n_hidden: int, n_out: int) -> nn.Module:
 def _times(patterns: Tensor, fields: Tensor) -> Tensor:
     """(people, examples, rows, rank) times each person's (rank, sources)."""
     return (patterns.flatten(1, 2) @ fields).view(*patterns.shape[:3], -1)
+
+
+def _square(values: Tensor) -> Tensor:
+    return values * values  # ONNX Runtime's power is several times as slow
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
