@@ -61,6 +61,7 @@ class Setup:
                 Origins(part, whitening(part, usual), spread),
                 Repair(part, whitener, spread),
                 *(unknown if calibration is None else habits(calibration.samples)),
+                calibration is not None,
                 dropped,
             )
 

@@ -24,7 +24,7 @@ class Diagnosis:
     """Examines block after block."""
 
     def __init__(self, n_channels: int) -> None:
-        self._history = np.zeros((2, n_channels, _MEMORY_BLOCKS))
+        self._history = np.zeros((3, n_channels, _MEMORY_BLOCKS))
         self._count = 0
         self.was_alive = np.zeros(n_channels, bool)
         """The channels that cannot be the reference."""
@@ -33,6 +33,8 @@ class Diagnosis:
         """Whether most channels carry nothing in the newest block."""
         self.usual_size, self.usual_fast = 0.0, np.zeros(n_channels)
         """The median channel's RMS, and each one's fast RMS, over the last 10 s; at first 0."""
+        self.tension = np.zeros(n_channels)
+        """The fast variance that a tense muscle or a poor contact has added over that time."""
 
     def examine(
         self, levels: Levels, raw: Floats, origins: Origins, allowance: Floats
@@ -47,7 +49,6 @@ class Diagnosis:
         self.is_dead = bool(size <= 1e-6 * own_fast or own_fast <= 1e-4 * self.usual_size)
         if self.is_dead:
             return {}
-        self._remember(levels, allowance)
         is_quiet = levels.own_fast < FLAT * own_fast
         self.was_alive |= ~is_quiet
         faults = {}
@@ -56,20 +57,26 @@ class Diagnosis:
                 faults[channel] = "railed"
             elif not self._is_reference(channel, levels, raw, origins, size):
                 faults[channel] = "flat"
-        limits = _LOUD * size, _NOISY * allowance * max(fast, _LEAST_FAST * size)
-        for signals, rms, limit in zip(levels.signals, levels.rms, limits, strict=True):
-            for channel in np.flatnonzero(rms > limit).tolist():
-                if channel not in faults and _is_its_own(channel, signals, origins):
+        for channel in np.flatnonzero(levels.rms[0] > _LOUD * size).tolist():
+            if channel not in faults and _stands_alone(channel, levels.signals[0], origins):
+                faults[channel] = "noisy"
+        fast, tension = max(fast, _LEAST_FAST * size), np.zeros(len(raw))
+        for channel in np.flatnonzero(levels.rms[1] > _NOISY * fast).tolist():
+            if channel not in faults and _is_its_own(channel, levels.signals[1], origins):
+                tension[channel] = levels.rms[1, channel] ** 2 - (_NOISY * fast) ** 2
+                if levels.rms[1, channel] > _NOISY * allowance[channel] * fast:
                     faults[channel] = "noisy"
+        self._remember(levels, tension, allowance)
         return faults
 
-    def _remember(self, levels: Levels, allowance: Floats) -> None:
-        self._history[..., self._count % _MEMORY_BLOCKS] = levels.rms
+    def _remember(self, levels: Levels, tension: Floats, allowance: Floats) -> None:
+        self._history[..., self._count % _MEMORY_BLOCKS] = *levels.rms, tension
         self._count += 1
         usual = middle(self._history[..., : self._count])
-        self.usual_size, fast = middle(usual)
+        self.usual_size, fast = middle(usual[:2])
         fast = max(fast, _LEAST_FAST * self.usual_size)
         self.usual_fast = np.minimum(np.maximum(usual[1], fast), allowance * fast)
+        self.tension = usual[2]
 
     def _is_reference(
         self, channel: int, levels: Levels, raw: Floats, origins: Origins, size: float
@@ -79,7 +86,7 @@ class Diagnosis:
             return False
         self._missed[channel] += origins.surprise(levels.signals[0], channel).std() / size
         # One block's benefit of the doubt, as the first few are a small sample.
-        return bool(self._missed[channel] < _PLAUSIBLE_REFERENCE * (self._count + 1))
+        return bool(self._missed[channel] < _PLAUSIBLE_REFERENCE * (self._count + 2))
 
 
 class Verdicts:
@@ -108,3 +115,9 @@ class Verdicts:
 def _is_its_own(channel: int, signals: Floats, origins: Origins) -> bool:
     """A source's signal spreads to the neighbours as the head dictates; an electrode's does not."""
     return origins.of(signals[:, channel] @ signals) is Origin.SCALP
+
+
+def _stands_alone(channel: int, signals: Floats, origins: Origins) -> bool:
+    """Strong alpha fits no single source either, but the neighbours predict it."""
+    unexpected = origins.surprise(signals, channel).std() > signals[:, channel].std() / 2
+    return bool(unexpected) and _is_its_own(channel, signals, origins)

@@ -26,6 +26,7 @@ class Kit:
     repair: Repair
     allowance: Floats
     was_alive: Mask
+    is_calibrated: bool
     dropped: frozenset[int]
 
 
@@ -72,7 +73,7 @@ class Guard:
         excess = (fast - fast.dot(self._mean)) * self._sensitivity
         if self._is_bursting or (excess * excess).max() > _BURST**2:
             self._follow_bursts(fast)
-        if self._is_bursting or self._has_broken:
+        if self._is_bursting or self._has_steady:
             sample = self._without_channel_noise(sample)
         blink, glance = self._kit.origins.eye_gauges.dot(sample).tolist()
         size = max(blink * blink, glance * glance) * self._per_variance
@@ -97,12 +98,15 @@ class Guard:
 
     def _set_alarms(self) -> None:
         """Until the adapter drops a failing channel, it is mended here."""
-        size, is_out = self._diagnosis.usual_size, np.zeros(len(self._raw), bool)
-        is_out[[*self._named, *self._kit.dropped, *self._faults, *self.bads]] = True
-        self._broken = _BROKEN * (is_out & self._kit.origins.in_use)
-        self._has_broken = bool(self._broken.any())
-        self._mean = ~is_out / max(1, (~is_out).sum())
+        kit, size, is_out = self._kit, self._diagnosis.usual_size, np.zeros(len(self._raw), bool)
+        is_out[[*self._named, *kit.dropped, *self._faults, *self.bads]] = True
         self._per_variance = 1 / size**2 if size else 0.0
+        self._has_broken = bool((is_out & kit.origins.in_use).any())
+        # A calibration knows a tense muscle as background. Without one, it would look like a source.
+        tension = self._diagnosis.tension * (not kit.is_calibrated) * self._per_variance
+        self._steady = (_BROKEN * is_out + _BURST_VARIANCE * tension) * kit.origins.in_use
+        self._has_steady = bool(self._steady.any())
+        self._mean = ~is_out / max(1, (~is_out).sum())
         self._sensitivity = ~is_out / self._diagnosis.usual_fast if size else 0 * self._mean
 
     def _follow_bursts(self, fast: Floats) -> None:
@@ -117,8 +121,8 @@ class Guard:
         self._is_bursting = bool(self._bursts.any())
 
     def _without_channel_noise(self, sample: Floats) -> Floats:
-        self.saw_artifact = True
-        variances = self._broken + (self._bursts - 1).clip(0)  # from 0 on, to end with no step
+        self.saw_artifact |= self._is_bursting or self._has_broken
+        variances = self._steady + (self._bursts - 1).clip(0)  # from 0 on, to end with no step
         (channels,) = variances.nonzero()
         return self._kit.repair.channels(sample, channels, variances[channels])
 

@@ -1,0 +1,145 @@
+"""The figures of docs/accuracy.md that come from recordings with no simulated source.
+
+python tools/real_recordings.py FOLDER [PERSON...]
+
+FOLDER has runs 1 and 2 of each person of PhysioNet's EEG Motor Movement/Imagery set, and runs 3, 7
+and 11 of S001.
+"""
+
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import mne
+import numpy as np
+from scipy import signal, stats
+
+from rtesi import Estimate, Localizer
+from rtesi.arrays import Floats, Ints, Mask
+from rtesi.evaluation.real.rest import CALIBRATION, Background
+from rtesi.head.electrodes import locate
+from rtesi.head.sites import CAP_19
+
+HOP = 0.05
+FIST_RUNS = ("S001R03.edf", "S001R07.edf", "S001R11.edf")
+FRONTAL = ("frontalpole", "lateralorbitofrontal", "medialorbitofrontal", "rostralmiddlefrontal")
+TEMPORAL = ("superiortemporal", "middletemporal", "inferiortemporal")
+
+
+def localizer_for(rest: Background, model: str, is_calibrated: bool = True) -> Localizer:
+    localizer = Localizer(rest.ch_names, rest.sfreq, model, HOP)
+    if is_calibrated:
+        localizer.calibrate(rest.eeg[:, : round(CALIBRATION * rest.sfreq)])
+    return localizer
+
+
+def estimates_of(localizer: Localizer, eeg: Floats, is_guarded: bool = True) -> list[Estimate]:
+    localizer.reset()
+    if not is_guarded:
+        localizer._guard = None
+    return localizer.push(eeg)
+
+
+def fist_auc(folder: Path, model: str) -> float:
+    """Right less left log power, 8 to 30 Hz, around the central sulcus, 0.5 to 3.5 s after a cue."""
+    localizer = localizer_for(Background.read(folder / "S001R01.edf"), model)
+    names, sfreq = localizer.region_names, localizer.output_sfreq
+    band = signal.butter(4, (8, 30), "bandpass", fs=sfreq, output="sos")
+    rows = [
+        [names.index(f"{g}central-{side}") for g in ("pre", "post")] for side in ("lh", "rh")
+    ]
+    scores: dict[str, list[float]] = {"T1": [], "T2": []}
+    for path in (folder / run for run in FIST_RUNS):
+        regions = np.hstack([e.regions for e in estimates_of(localizer, Background.read(path).eeg)])
+        power = signal.sosfilt(band, regions) ** 2
+        for cue in mne.read_annotations(path):
+            if cue["description"] in scores:
+                start, stop = (round((cue["onset"] + lag) * sfreq) for lag in (0.5, 3.5))
+                left, right = (power[side, start:stop].mean() for side in rows)
+                scores[cue["description"]].append(np.log(right / left))
+    wins = stats.mannwhitneyu(scores["T2"], scores["T1"]).statistic
+    return float(wins / len(scores["T1"]) / len(scores["T2"]))
+
+
+def blink_hops(rest: Background) -> Ints:
+    """Where Fp1 and Fp2 peak above 100 uV, found offline with no help from rtesi."""
+    band = signal.butter(2, (0.5, 10), "bandpass", fs=rest.sfreq, output="sos")
+    above_eyes = signal.sosfiltfilt(band, rest.under(["Fp1", "Fp2"]).eeg.mean(axis=0))
+    samples = signal.find_peaks(above_eyes, 100e-6, distance=0.4 * rest.sfreq)[0]
+    inside = samples[(samples > 2 * rest.sfreq) & (samples < len(above_eyes) - rest.sfreq)]
+    return (inside / rest.sfreq / HOP).astype(int)
+
+
+def with_muscle(rest: Background) -> tuple[Floats, Ints]:
+    """Bursts of 0.4 s and 100 uV above 20 Hz around T7 or T8 in turn, and their middle hops."""
+    rng, eeg, places = np.random.default_rng(0), rest.eeg.copy(), locate(rest.ch_names)
+    temples = locate(CAP_19)[[CAP_19.index("T7"), CAP_19.index("T8")]]
+    high = signal.butter(2, 20, "highpass", fs=rest.sfreq, output="sos")
+    starts, length = np.arange(3, eeg.shape[1] / rest.sfreq - 2, 3), round(0.4 * rest.sfreq)
+    for turn, start in enumerate((starts * rest.sfreq).astype(int)):
+        distances = np.linalg.norm(places - temples[turn % 2], axis=1)
+        noise = signal.sosfilt(high, rng.standard_normal((len(eeg), length)))
+        noise = (noise + noise[0]) * np.exp(-((distances[:, None] / 0.04) ** 2))
+        eeg[:, start : start + length] += 100e-6 * noise / noise.std(axis=1).max()
+    return eeg, ((starts + 0.2) / HOP).astype(int)
+
+
+def suppression(
+    localizer: Localizer, eeg: Floats, hops: Ints, regions: tuple[str, ...]
+) -> tuple[Mask, Floats, Floats]:
+    """For each artifact: whether it was flagged, and the regions' power with and without the guard.
+
+    That power is the largest of any source, over the usual largest of the whole cortex.
+    """
+    wanted = [k for k, name in enumerate(localizer.region_names) if name.startswith(regions)]
+    sources = np.isin(localizer.source_regions, wanted)
+    guarded, bare = (estimates_of(localizer, eeg, is_guarded) for is_guarded in (True, False))
+    flagged = [any("artifact" in e.flags for e in guarded[hop - 2 : hop + 3]) for hop in hops]
+    usual = np.median([estimate.power.max() for estimate in guarded])
+    powers = ([run[hop + 5].power[sources].max() / usual for hop in hops] for run in (guarded, bare))
+    return np.array(flagged, bool), *map(np.array, powers)
+
+
+def report_artifacts(people: Sequence[Background], model: str, is_calibrated: bool) -> None:
+    for kind, regions in ("blinks", FRONTAL), ("bursts", TEMPORAL):
+        results = []
+        for rest in people:
+            eeg, hops = (rest.eeg, blink_hops(rest)) if kind == "blinks" else with_muscle(rest)
+            localizer = localizer_for(rest, model, is_calibrated)
+            results.append(suppression(localizer, eeg, hops, regions))
+        flagged, guarded, bare = map(np.concatenate, zip(*results, strict=True))
+        print(
+            f"{model}, {len(people[0].ch_names)} channels, {'un' * (not is_calibrated)}calibrated: "
+            f"{flagged.sum()} of {len(flagged)} {kind} flagged; median power "
+            f"{np.median(guarded):.2g}, unguarded {np.median(bare):.2g}"
+        )
+
+
+def main(folder: Path, names: Sequence[str]) -> None:
+    logging.disable(logging.WARNING)
+    for model in "default", "sloreta:1":
+        print(f"{model}: left against right fist, AUC {fist_auc(folder, model):.2f}")
+    people = [Background.read(folder / f"{name}R01.edf") for name in names]
+    whole = people[0].ch_names
+    for model, cap, is_calibrated in (
+        ("default", whole, True),
+        ("default", CAP_19, True),
+        ("default", whole, False),
+        ("sloreta:1", whole, True),
+    ):
+        report_artifacts([rest.under(cap) for rest in people], model, is_calibrated)
+    for name, rest in zip(names, people, strict=True):
+        for is_calibrated in True, False:
+            localizer = localizer_for(rest, "sloreta", is_calibrated)
+            for run in "R01", "R02":
+                found = estimates_of(localizer, Background.read(folder / f"{name}{run}.edf").eeg)
+                print(
+                    f"{name}{run}, {'un' * (not is_calibrated)}calibrated: "
+                    f"{np.mean(['artifact' in e.flags for e in found]):.0%} of hops flagged; "
+                    f"dropped {sorted({bad for e in found for bad in e.bads})}"
+                )
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:] or ["S001", "S002", "S003"])
