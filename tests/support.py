@@ -13,12 +13,15 @@ import pylsl
 
 from rtesi.acquire.loopback import confine_to_loopback
 from rtesi.daemon.launch import confined_command
+from rtesi.head import template
 from rtesi.head.electrodes import locate
 from rtesi.head.sites import CAP_32
+from rtesi.head.sources import template_sources
 from rtesi.simulation.person import Person
 
 SESSION = confine_to_loopback()
 ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 SFREQ = 250
 PATIENCE = 30
 
@@ -27,6 +30,17 @@ def resting_eeg(seconds, ch_names=CAP_32, sfreq=SFREQ, seed=0):
     """Volts of one simulated person; `seed` picks the stretch."""
     person = Person(np.random.default_rng(0), locate(ch_names))
     return person.background(np.random.default_rng(seed), round(seconds * sfreq), sfreq)
+
+
+def rhythm(region, seconds, hz=10, ch_names=CAP_32, sfreq=SFREQ):
+    """Volts of a patch in the middle of a region, as strong as the background."""
+    sources = template_sources()
+    members = np.flatnonzero(sources.regions == sources.region_names.index(region))
+    places = sources.positions[members]
+    centre = members[np.linalg.norm(places - places.mean(axis=0), axis=1).argmin()]
+    field = template.lead_field(locate(ch_names)) @ template.patch_weights(0.009)[:, centre]
+    wave = np.sin(2 * np.pi * hz * np.arange(round(seconds * sfreq)) / sfreq)
+    return np.outer(2e-5 * (field - field.mean()) / field.std(), wave)
 
 
 def save_recording(path, eeg, ch_names=CAP_32, sfreq=SFREQ):
@@ -88,6 +102,15 @@ def take(client, count):
         assert time.monotonic() < deadline, f"only {len(messages)} of {count} messages came"
         if (message := client.receive(PATIENCE)).topic != "status":
             messages.append(message)
+    return messages
+
+
+def play(amplifier, client, eeg, hop_length, n_topics=1):
+    """Send volts as fast as they are answered, and give the answers."""
+    messages = []
+    for block in np.hsplit(eeg, range(50 * hop_length, eeg.shape[1], 50 * hop_length)):
+        amplifier.push(1e6 * block)
+        messages += take(client, n_topics * (block.shape[1] // hop_length))
     return messages
 
 

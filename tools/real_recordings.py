@@ -42,13 +42,11 @@ def estimates_of(localizer: Localizer, eeg: Floats, is_guarded: bool = True) -> 
 
 
 def fist_auc(folder: Path, model: str) -> float:
-    """Right less left log power, 8 to 30 Hz, around the central sulcus, 0.5 to 3.5 s after a cue."""
+    """Right less left log power, 8 to 30 Hz, by the central sulcus, 0.5 to 3.5 s after a cue."""
     localizer = localizer_for(Background.read(folder / "S001R01.edf"), model)
     names, sfreq = localizer.region_names, localizer.output_sfreq
     band = signal.butter(4, (8, 30), "bandpass", fs=sfreq, output="sos")
-    rows = [
-        [names.index(f"{g}central-{side}") for g in ("pre", "post")] for side in ("lh", "rh")
-    ]
+    rows = [[names.index(f"{g}central-{side}") for g in ("pre", "post")] for side in ("lh", "rh")]
     scores: dict[str, list[float]] = {"T1": [], "T2": []}
     for path in (folder / run for run in FIST_RUNS):
         regions = np.hstack([e.regions for e in estimates_of(localizer, Background.read(path).eeg)])
@@ -97,7 +95,9 @@ def suppression(
     guarded, bare = (estimates_of(localizer, eeg, is_guarded) for is_guarded in (True, False))
     flagged = [any("artifact" in e.flags for e in guarded[hop - 2 : hop + 3]) for hop in hops]
     usual = np.median([estimate.power.max() for estimate in guarded])
-    powers = ([run[hop + 5].power[sources].max() / usual for hop in hops] for run in (guarded, bare))
+    powers = (
+        [run[hop + 5].power[sources].max() / usual for hop in hops] for run in (guarded, bare)
+    )
     return np.array(flagged, bool), *map(np.array, powers)
 
 

@@ -19,7 +19,7 @@ LENGTH, RANK = 50, 48
 FREQUENCIES = np.arange(2.0, 41, 2)
 
 _EYES = 1.5  # their RMS, over the background's
-_REGIONS = AdapterSettings(lambda2=4.0, patch_width=0.012)
+_REGIONS = AdapterSettings(lambda2=3.0, patch_width=0.009)
 _RISE, _FALL = 28, 8  # the newest samples count almost fully, so that a source shows soon
 _AGES = np.arange(LENGTH)[::-1] + 0.5
 TAPER = np.sin(np.pi / 2 * np.minimum([_AGES / _FALL, (LENGTH - _AGES) / _RISE], 1)).prod(axis=0)

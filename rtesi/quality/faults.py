@@ -33,6 +33,9 @@ class Diagnosis:
         """Whether most channels carry nothing in the newest block."""
         self.usual_size, self.usual_fast = 0.0, np.zeros(n_channels)
         """The median channel's RMS, and each one's fast RMS, over the last 10 s; at first 0."""
+        self._eyes: deque[float] = deque(maxlen=_MEMORY_BLOCKS)
+        self.usual_eyes = 0.0
+        """Likewise the eyes' RMS: what goes on all the time is background, and no artifact."""
         self.tension = np.zeros(n_channels)
         """The fast variance that a tense muscle or a poor contact has added over that time."""
 
@@ -67,6 +70,9 @@ class Diagnosis:
                 if levels.rms[1, channel] > _NOISY * allowance[channel] * fast:
                     faults[channel] = "noisy"
         self._remember(levels, tension, allowance)
+        eyes = levels.signals[0] @ origins.eye_gauges.T
+        self._eyes.append(float(np.sqrt((eyes * eyes).sum(axis=0).max() / len(eyes))))
+        self.usual_eyes = sorted(self._eyes)[(len(self._eyes) - 1) // 2]
         return faults
 
     def _remember(self, levels: Levels, tension: Floats, allowance: Floats) -> None:

@@ -13,7 +13,7 @@ from rtesi.quality.repair import Repair
 
 _BURST, _IN_BURST = 7, 3  # times a channel's usual fast RMS
 _BURST_VARIANCE = 30  # over the fast band's: a pop has little of its energy there
-_BLINK, _BLINK_OVER = 4, 2.5  # times the median channel's usual RMS
+_BLINK, _BLINK_OVER = 4, 2.5  # times the usual RMS of the median channel, or of the eyes
 _FADE = 0.9  # of an artifact's variance, from sample to sample
 _BROKEN = 1e8
 
@@ -77,7 +77,7 @@ class Guard:
             sample = self._without_channel_noise(sample)
         blink, glance = self._kit.origins.eye_gauges.dot(sample).tolist()
         size = max(blink * blink, glance * glance) * self._per_variance
-        if self._blink or size > _BLINK**2:
+        if self._blink or size > _BLINK**2 * self._eye_variance:
             sample = self._without_eyes(sample, size)
         self.saw_artifact |= self._is_hopeless
         return sample
@@ -101,8 +101,9 @@ class Guard:
         kit, size, is_out = self._kit, self._diagnosis.usual_size, np.zeros(len(self._raw), bool)
         is_out[[*self._named, *kit.dropped, *self._faults, *self.bads]] = True
         self._per_variance = 1 / size**2 if size else 0.0
+        self._eye_variance = max(1.0, self._diagnosis.usual_eyes**2 * self._per_variance)
         self._has_broken = bool((is_out & kit.origins.in_use).any())
-        # A calibration knows a tense muscle as background. Without one, it would look like a source.
+        # With no calibration to know it as background, a tense muscle would look like a source.
         tension = self._diagnosis.tension * (not kit.is_calibrated) * self._per_variance
         self._steady = (_BROKEN * is_out + _BURST_VARIANCE * tension) * kit.origins.in_use
         self._has_steady = bool(self._steady.any())
@@ -130,8 +131,8 @@ class Guard:
         self._blink *= _FADE
         if size > self._blink and self._kit.origins.of(sample) is Origin.EYES:
             self._blink = size
-        if self._blink <= _BLINK_OVER**2:
+        if (excess := self._blink - _BLINK_OVER**2 * self._eye_variance) <= 0:
             self._blink = 0.0
             return sample
         self.saw_artifact = True
-        return self._kit.repair.eyes(sample, self._blink - _BLINK_OVER**2)
+        return self._kit.repair.eyes(sample, excess)

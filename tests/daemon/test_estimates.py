@@ -14,21 +14,13 @@ from tests.support import (
     assert_close,
     await_status,
     joined,
+    play,
     resting_eeg,
     save_recording,
     take,
 )
 
 OCCIPITAL = ("lateraloccipital", "cuneus", "pericalcarine", "lingual")
-
-
-def play(amplifier, client, eeg, hop_length, n_topics=1):
-    """Send volts as fast as they are answered, and give the answers."""
-    messages = []
-    for block in np.hsplit(eeg, range(50 * hop_length, eeg.shape[1], 50 * hop_length)):
-        amplifier.push(1e6 * block)
-        messages += take(client, n_topics * (block.shape[1] // hop_length))
-    return messages
 
 
 @pytest.mark.parametrize("person", ["S001", "S002", "S003"])

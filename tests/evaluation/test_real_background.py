@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 
-from rtesi.evaluation import real_background
-from rtesi.evaluation.real_background import Background
+from rtesi.evaluation.real.rest import Background
+from rtesi.evaluation.real.run import run
+from rtesi.head.sites import CAP_19
 from rtesi.simulation.cortex import fine_cortex
+from tools import real_recordings
 
 
 def test_a_patch_has_the_area_asked_for_and_a_unit_moment():
@@ -15,10 +17,18 @@ def test_a_patch_has_the_area_asked_for_and_a_unit_moment():
 
 
 @pytest.fixture(scope="module")
-def conditions(recordings):
-    people = [Background.read(recordings / f"S00{k}R01.edf") for k in (1, 2)]
-    models = ["lstm", "esbn", "dst-dae", "sloreta"]
-    return real_background.run(people, models, False, 30, 0, lambda _: None).conditions
+def people(recordings):
+    return [Background.read(recordings / f"S00{k}R01.edf") for k in (1, 2)]
+
+
+def results(protocol, people, models, n_cases):
+    return run(protocol, people, models, False, n_cases, 0, lambda _: None).conditions
+
+
+@pytest.fixture(scope="module")
+def conditions(people):
+    models = ["default", "lstm", "esbn", "dst-dae", "sloreta", "sloreta:10"]
+    return results("real-background", people, models, 30)
 
 
 @pytest.mark.parametrize(
@@ -29,3 +39,53 @@ def test_the_bundled_networks_beat_calibrated_sloreta_at_0_db(conditions, model,
     assert found.values(model, "error").mean() < found.values("sloreta", "error").mean()
     spread, reference = (found.values(name, "dispersion").mean() for name in (model, "sloreta"))
     assert spread < reference / 2
+
+
+def test_the_default_beats_tuned_sloreta_in_every_cell_and_knows_its_error(conditions):
+    for cell in conditions.values():
+        assert cell.values("default", "error").mean() < cell.values("sloreta:10", "error").mean()
+    assert np.mean([cell.values("default", "covered") for cell in conditions.values()]) >= 90
+
+
+@pytest.mark.parametrize(
+    ("protocol", "metric", "sign"),
+    [("sources", "found", 1), ("uncalibrated", "error", -1), ("waveform", "correlation", 1)],
+)
+def test_the_default_is_ahead_on_harder_cases(people, protocol, metric, sign):
+    wearers = [person.under(CAP_19) for person in people]
+    cells = results(f"real-background-{protocol}", wearers, ["default", "sloreta"], 10).values()
+    ours, theirs = (
+        np.concatenate([cell.values(model, metric) for cell in cells]).mean()
+        for model in ("default", "sloreta")
+    )
+    assert sign * ours > sign * theirs
+
+
+def test_background_alone_gives_no_confident_peak(people):
+    for cell in results("real-background-silence", people, ["default"], 15).values():
+        assert cell.values("default", "radius").min() > 25
+
+
+def test_regions_tell_the_left_fist_from_the_right(recordings):
+    assert real_recordings.fist_auc(recordings, "default") >= 0.77
+
+
+def test_real_blinks_are_flagged_and_leave_no_frontal_source(people):
+    rest = people[0].under(CAP_19)
+    hops, localizer = (
+        real_recordings.blink_hops(rest),
+        real_recordings.localizer_for(rest, "default"),
+    )
+    flagged, guarded, bare = real_recordings.suppression(
+        localizer, rest.eeg, hops, real_recordings.FRONTAL
+    )
+    assert flagged.sum() >= 0.9 * len(hops) > 5
+    assert np.median(guarded) < min(1, np.median(bare) / 3)
+
+
+@pytest.mark.parametrize("is_calibrated", [True, False])
+def test_real_alpha_with_closed_eyes_is_no_noise(recordings, people, is_calibrated):
+    localizer = real_recordings.localizer_for(people[0], "sloreta", is_calibrated)
+    estimates = localizer.push(Background.read(recordings / "S001R02.edf").eeg)
+    assert not any(estimate.bads for estimate in estimates)
+    assert np.mean(["artifact" in estimate.flags for estimate in estimates]) < 0.06

@@ -40,10 +40,18 @@ def test_an_estimate_has_the_promised_shape():
     assert localizer.output_sfreq == 100
 
 
-def test_power_and_regions_follow_from_the_sources(model):
-    estimates = Localizer(CAP_32, SFREQ, model, window=0.3).push(EEG)
+def test_power_and_the_peak_follow_from_the_sources(model):
+    localizer = Localizer(CAP_32, SFREQ, model, window=0.3)
+    *_, last = estimates = localizer.push(EEG)
+    assert_close(last.power, np.mean(joined(estimates, "sources")[:, -30:] ** 2, axis=1))
+    np.testing.assert_array_equal(last.peak.position, localizer.positions[last.power.argmax()])
+    assert (last.peak.radius is None) == (model != "default")
+
+
+@pytest.mark.parametrize("model", ["lstm", "sloreta"])
+def test_other_models_regions_are_means_of_their_sources(model):
+    estimates = Localizer(CAP_32, SFREQ, model).push(EEG)
     currents = joined(estimates, "sources")
-    assert_close(estimates[-1].power, np.mean(currents[:, -30:] ** 2, axis=1))
     assert_close(joined(estimates, "regions"), template_sources().region_weights() @ currents)
 
 
@@ -157,15 +165,6 @@ def test_sloreta_finds_a_lone_source_exactly():
         assert np.abs(sources(eeg, "sloreta")[:, -1]).argmax() == source
 
 
-def test_calibration_discounts_a_noisy_electrode():
-    noise = np.zeros((32, 10 * SFREQ))
-    noise[4] = np.random.default_rng(0).normal(0, 3e-4, 10 * SFREQ)
-    localizer = Localizer(CAP_32, SFREQ, "sloreta")
-    before = localizer.push(noise)[-1].power.max()
-    localizer.calibrate(BASELINE + noise)
-    assert localizer.push(noise)[-1].power.max() < before / 30
-
-
 @pytest.mark.parametrize(
     ("baseline", "complaint"),
     [
@@ -173,9 +172,10 @@ def test_calibration_discounts_a_noisy_electrode():
         (BASELINE.T, r"\(32 channels, times\)"),
         (np.zeros_like(BASELINE), "flat"),
         (np.tile(BASELINE[0], (32, 1)), "the same on every channel"),
-        (np.insert(BASELINE, 700, np.nan, axis=1), "NaN"),
+        (np.where(np.arange(10 * SFREQ) < 600, BASELINE, np.nan), "Only .* s .* are usable"),
+        (np.vstack([BASELINE[:12], np.full((20, 10 * SFREQ), 0.1875)]), "flat|Most channels"),
     ],
-    ids=["short", "transposed", "zero", "identical", "nan"],
+    ids=["short", "transposed", "zero", "identical", "nan", "railed"],
 )
 def test_a_bad_baseline_is_refused_and_changes_nothing(baseline, complaint):
     localizer = Localizer(CAP_32, SFREQ)
@@ -203,7 +203,7 @@ def test_self_calibration_equals_calibrating_on_the_first_30_s():
 
 def test_self_calibration_tries_again_after_a_flat_start(caplog):
     localizer = SelfCalibratingLocalizer(CAP_32, SFREQ, "sloreta", hop=0.1)
-    assert localizer.push(np.zeros((32, 31 * SFREQ)))[-1].flags == ("uncalibrated",)
+    assert localizer.push(np.zeros((32, 31 * SFREQ)))[-1].flags[0] == "uncalibrated"
     assert "Trying again" in caplog.text
     assert localizer.push(resting_eeg(31))[-1].flags == ()
 

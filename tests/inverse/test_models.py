@@ -34,9 +34,10 @@ def replace_graph(folder):
     edit_manifest(folder, sha256={"model.onnx": hashlib.sha256(b"not a graph").hexdigest()})
 
 
-def test_default_lstm_and_a_copy_of_its_folder_are_one_model(folder):
-    for model in ("lstm", "LSTM", folder, str(folder)):
-        np.testing.assert_array_equal(power(model), power("default"))
+def test_a_name_and_a_copy_of_its_folder_are_one_model(folder):
+    for model in ("LSTM", folder, str(folder)):
+        np.testing.assert_array_equal(power(model), power("lstm"))
+    np.testing.assert_array_equal(power("default"), power("pursuit"))
 
 
 def test_a_format_1_folder_written_from_the_docs_means_what_they_say(tmp_path):
@@ -63,7 +64,7 @@ def test_a_format_1_folder_written_from_the_docs_means_what_they_say(tmp_path):
 def test_a_manifest_saved_again_by_notepad_still_opens(folder, encoding):
     path = folder / "manifest.json"
     path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
-    np.testing.assert_array_equal(power(folder), power("default"))
+    np.testing.assert_array_equal(power(folder), power("lstm"))
 
 
 DAMAGE = {
@@ -85,8 +86,8 @@ def test_a_damaged_model_is_refused_with_the_cause_and_the_remedy(folder, cause)
 
 
 def test_a_newer_format_asks_for_an_upgrade(folder):
-    edit_manifest(folder, format_version=3)
-    with pytest.raises(RtesiError, match=r"format version 3.*Upgrade rtesi"):
+    edit_manifest(folder, format_version=4)
+    with pytest.raises(RtesiError, match=r"format version 4.*Upgrade rtesi"):
         power(folder)
 
 

@@ -98,7 +98,7 @@ def test_a_recording_gives_its_own_time_courses_and_snr():
     assert np.abs(np.fft.rfft(recorded.basis)).argmax(axis=1).tolist() == [4, 4]  # 10 Hz
 
 
-@pytest.mark.parametrize("arch", ["bilstm", "cnn1d", "dae-uda"])
+@pytest.mark.parametrize("arch", ["pursuit", "bilstm", "cnn1d", "dae-uda"])
 def test_any_cap_is_served_alike_live_and_in_any_chunks(train, daemon, subscribe, arch):
     folder, eeg = train(arch), resting_eeg(1, CAP_19)
     localizer = Localizer(CAP_19, SFREQ, folder)
@@ -128,7 +128,13 @@ def test_one_cap_learns_and_scales_by_the_global_field_power(train, tmp_path):
 
 @pytest.mark.parametrize(
     ("arch", "kind", "sensors"),
-    [("lstm", "volume", "both"), ("esbn", "volume", "eeg"), ("dst-dae", "surface", "meg")],
+    [
+        ("lstm", "volume", "both"),
+        ("esbn", "volume", "eeg"),
+        ("dst-dae", "surface", "meg"),
+        ("pursuit", "surface", "eeg"),
+        ("pursuit", "volume", "both"),
+    ],
 )
 def test_a_persons_head_travels_in_the_folder(train, subject, tmp_path, arch, kind, sensors):
     path = subject.forward(kind, sensors)
