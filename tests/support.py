@@ -24,11 +24,13 @@ ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 SFREQ = 250
 PATIENCE = 30
+CALM = 3
+"""A `person` whose eyes, under CAP_32, never move enough to count as an artifact."""
 
 
-def resting_eeg(seconds, ch_names=CAP_32, sfreq=SFREQ, seed=0):
+def resting_eeg(seconds, ch_names=CAP_32, sfreq=SFREQ, seed=0, person=0):
     """Volts of one simulated person; `seed` picks the stretch."""
-    person = Person(np.random.default_rng(0), locate(ch_names))
+    person = Person(np.random.default_rng(person), locate(ch_names))
     return person.background(np.random.default_rng(seed), round(seconds * sfreq), sfreq)
 
 

@@ -11,7 +11,7 @@ _IN_HALF = ("Conv", "ConvTranspose", "Gemm", "MatMul")
 
 
 def typed_graph(graph: bytes, precision: str) -> bytes:
-    """With fp16, the products and their weights are half; all else stays float32."""
+    """With fp16, the weights and their products are half; all else stays float32."""
     if precision == "fp32":
         return graph
     if not find_spec("onnx"):
@@ -27,7 +27,8 @@ def _halved(graph: bytes) -> bytes:
     weights = {tensor.name: tensor for tensor in model.graph.initializer}
     nodes, halved = [], set()
     for node in model.graph.node:
-        if node.op_type not in _IN_HALF:
+        # Products of two signals pick among near ties, which rounding would upset.
+        if node.op_type not in _IN_HALF or not any(name in weights for name in node.input):
             nodes.append(node)
             continue
         for place, name in enumerate(node.input):

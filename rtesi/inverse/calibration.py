@@ -32,6 +32,7 @@ FORMAT_VERSION = 1
 SUFFIX = ".npz"
 
 _MIN_SOUND = 0.8 * (MIN_BASELINE - SETTLING_TIME)
+_MOST_NOISE = 2.0  # times the median channel's RMS
 _MAX_BYTES = 1 << 29
 
 
@@ -49,7 +50,7 @@ class Calibration:
         check_alive(head, eeg)
         if not head.is_eeg:
             return cls(head.ch_names, eeg)
-        each, background = np.eye(len(eeg)), template_background(head)
+        each = np.eye(len(eeg))
         rows = [row for row in range(len(eeg)) if row not in named]
         part = head.subset(rows)
         origins = Origins(part, whitening(part, template_background(part)), each[rows])
@@ -68,11 +69,12 @@ class Calibration:
         if not is_sound.all():
             lost = (~is_sound).sum() / OUTPUT_SFREQ
             log.info("Left %.1f s with artifacts or gaps out of the calibration.", lost)
-        samples = interpolation(head, background, bads) @ eeg[:, is_sound]
-        for number, row in enumerate(bads, 1):
-            # Should it recover, it will have activity of its own: its stand-in, from another time.
-            own = samples[row] - samples.mean(axis=0)
-            samples[row] += 0.5 * np.roll(own, number * len(own) // (len(bads) + 1))
+        samples = with_stand_ins(head, eeg[:, is_sound], bads)
+        limit = _MOST_NOISE * np.median((head.reference @ samples).std(axis=1))
+        for row in (row for row, why in faults.items() if why == "noisy"):
+            # A noisy electrode seldom gets wholly quiet, and what is left would look like a source.
+            noise = eeg[row, is_sound] - samples[row]
+            samples[row] += min(1, limit / noise.std()) * noise
         return cls(head.ch_names, samples)
 
     def pick(self, ch_names: Sequence[str], origin: str) -> Self:
@@ -129,6 +131,16 @@ class Calibration:
     def _checksum(self) -> str:
         names = "\n".join(self.ch_names).encode()
         return hashlib.sha256(names + self.samples.astype("<f8").tobytes()).hexdigest()
+
+
+def with_stand_ins(head: Head, eeg: Samples, rows: list[int]) -> Samples:
+    """Those channels as the others predict them."""
+    samples = interpolation(head, template_background(head), rows) @ eeg
+    for number, row in enumerate(rows, 1):
+        # Once in use, it will have activity of its own: its stand-in, from another time.
+        own = samples[row] - samples.mean(axis=0)
+        samples[row] += 0.5 * np.roll(own, number * len(own) // (len(rows) + 1))
+    return samples
 
 
 def check_name(path: Path) -> None:

@@ -17,7 +17,7 @@ _NOISY = 2.5  # times the channel's allowance of fast activity
 _LEAST_FAST = 0.02  # of the whole level: what a pure rhythm leaks into the fast band
 _PLAUSIBLE_REFERENCE = 0.6
 _DEAD_BLOCKS, _NOISY_BLOCKS, _OF_BLOCKS = 2, 4, 6
-_CLEAN_BLOCKS, _MEMORY_BLOCKS = 8, 40
+_CLEAN_BLOCKS, _MOST_CLEAN_BLOCKS, _MEMORY_BLOCKS = 8, 120, 40
 
 
 class Diagnosis:
@@ -96,26 +96,39 @@ class Diagnosis:
 
 
 class Verdicts:
-    """Noise must last a second to count, another fault half of one, and a recovery two."""
+    """Noise must last a second to count, another fault half of one, and a recovery two.
+
+    Each relapse makes the next recovery take longer, so that a loose electrode stays out.
+    """
 
     def __init__(self, n_channels: int) -> None:
-        self._n_channels = n_channels
-        self._recent: deque[dict[int, str]] = deque(maxlen=_CLEAN_BLOCKS)
+        self._n_channels, self._count = n_channels, 0
+        self._recent: deque[dict[int, str]] = deque(maxlen=_OF_BLOCKS)
+        self._last_fault: dict[int, int] = {}
+        self._probation: dict[int, int] = {}
         self.bads: dict[int, str] = {}
 
     def add(self, faults: dict[int, str], named: frozenset[int]) -> bool:
         """Whether enough channels are left. If not, no more are taken out."""
+        self._count += 1
         self._recent.append(faults)
-        bads = {k: why for k, why in self.bads.items() if any(k in old for old in self._recent)}
-        newest = list(self._recent)[-_OF_BLOCKS:]
+        self._last_fault |= dict.fromkeys(faults, self._count)
+        bads = {k: why for k, why in self.bads.items() if not self._has_recovered(k)}
         for channel, fault in faults.items():
             needed = _NOISY_BLOCKS if fault == "noisy" else _DEAD_BLOCKS
-            if channel in bads or sum(channel in old for old in newest) >= needed:
+            if channel in bads or sum(channel in old for old in self._recent) >= needed:
                 bads[channel] = fault
         n_left = self._n_channels - len(named.union(bads))
         is_enough = not bads or n_left >= max(MIN_LEFT, (self._n_channels - len(named)) / 2)
-        self.bads = {k: why for k, why in bads.items() if is_enough or k in self.bads}
+        bads = {k: why for k, why in bads.items() if is_enough or k in self.bads}
+        for channel in bads.keys() - self.bads.keys():
+            longer = max(_CLEAN_BLOCKS, 3 * self._probation.get(channel, 0))
+            self._probation[channel] = min(longer, _MOST_CLEAN_BLOCKS)
+        self.bads = bads
         return is_enough
+
+    def _has_recovered(self, channel: int) -> bool:
+        return self._count - self._last_fault[channel] >= self._probation[channel]
 
 
 def _is_its_own(channel: int, signals: Floats, origins: Origins) -> bool:

@@ -40,6 +40,7 @@ class Guard:
         self._bursts, self._blink = np.zeros(n_channels), 0.0
         self._unreadable = np.zeros(n_channels, bool)
         self._raw: Floats = np.zeros(n_channels)
+        self._raw_before = self._raw
         self.saw_artifact = self._is_new_hop = False
         """In this hop. One that has no sample of its own repeats the last one's."""
         self._kit, self._named = kit, named
@@ -57,7 +58,7 @@ class Guard:
 
     def begin_hop(self, raw: Floats, unreadable: Mask | None) -> None:
         """Give its newest sample in volts, and the channels that have had NaN in it."""
-        self._raw, self._is_new_hop = raw, True
+        self._raw_before, self._raw, self._is_new_hop = self._raw, raw, True
         if unreadable is not None and 2 * unreadable.sum() < len(unreadable):
             self._unreadable |= unreadable
 
@@ -90,6 +91,9 @@ class Guard:
         self._diagnosis.was_alive |= kit.was_alive
         levels = Levels.of(self._recent.newest(CONTEXT))
         self._faults = self._diagnosis.examine(levels, self._raw, kit.origins, kit.allowance)
+        for channel, fault in self._faults.items():  # the step to a rail rings like noise
+            if fault == "noisy" and self._raw[channel] == self._raw_before[channel]:
+                self._faults[channel] = "railed" if self._raw[channel] else "flat"
         self._faults |= dict.fromkeys(np.flatnonzero(self._unreadable).tolist(), "non-finite")
         self._unreadable[:] = False
         is_dead = self._diagnosis.is_dead

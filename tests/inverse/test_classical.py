@@ -10,7 +10,7 @@ from rtesi.inverse.adapter import Adapter
 from rtesi.inverse.classical import LINEAR_SOLVERS, linear_method
 from rtesi.inverse.self_calibrating import SelfCalibratingLocalizer
 from tests.heads import make_info, read_forward
-from tests.support import SFREQ, assert_close, joined, resting_eeg
+from tests.support import CALM, SFREQ, assert_close, resting_eeg
 
 DEPTH = {"exp": 0.8, "limit": 10, "limit_depth_chs": "whiten", "allow_fixed_depth": True}
 IN_MNE = {
@@ -81,13 +81,15 @@ def test_loreta_minimizes_its_cost(problem):
 @pytest.mark.parametrize("name", LINEAR_SOLVERS)
 def test_each_solver_calibrates_itself_on_the_template_and_is_linear(name):
     localizer = SelfCalibratingLocalizer(CAP_32, 100, name, hop=1)
-    assert not localizer.push(resting_eeg(42, sfreq=100))[-1].flags
+    assert not localizer.push(resting_eeg(42, sfreq=100, person=CALM))[-1].flags
 
     def currents(eeg):
         localizer.reset()
-        return joined(localizer.push(eeg), "sources")
+        (estimate,) = localizer.push(eeg)
+        assert "artifact" not in estimate.flags  # suppressing one is not linear
+        return estimate.sources
 
-    one, other = resting_eeg(1, sfreq=100, seed=1), resting_eeg(1, sfreq=100, seed=2)
+    one, other = (resting_eeg(1, sfreq=100, seed=seed, person=CALM) for seed in (1, 3))
     assert_close(currents(one - 2 * other), currents(one) - 2 * currents(other))
     assert 1e-11 < np.abs(currents(one)).max() < 1e-5
 

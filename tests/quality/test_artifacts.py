@@ -5,10 +5,10 @@ from rtesi import Localizer
 from rtesi.head.electrodes import locate
 from rtesi.head.sites import CAP_32
 from rtesi.simulation.person import Person
-from tests.support import SFREQ, joined, resting_eeg, rhythm
+from tests.support import CALM, SFREQ, joined, resting_eeg, rhythm
 
 TIMES = np.arange(6 * SFREQ) / SFREQ
-EEG = resting_eeg(6) + rhythm("postcentral-lh", 6)
+EEG = resting_eeg(6, person=CALM) + rhythm("postcentral-lh", 6)
 
 
 def blink():
@@ -30,7 +30,7 @@ def muscle(half_duration=0.2, size=1e-4):
 def test_an_artifact_is_flagged_and_the_true_source_stays_the_peak(artifact, is_calibrated):
     localizer = Localizer(CAP_32, SFREQ, hop=0.1)
     if is_calibrated:
-        localizer.calibrate(resting_eeg(20, seed=1))
+        localizer.calibrate(resting_eeg(20, seed=1, person=CALM))
     truth = localizer.push(EEG)[44].peak.position
     localizer.reset()
     estimates = localizer.push(EEG + artifact())

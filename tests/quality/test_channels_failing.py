@@ -95,3 +95,25 @@ def test_a_strong_rhythm_is_no_fault():
 def test_a_small_cap_is_told_what_it_can_resolve(caplog):
     assert Localizer(CAP_32[::4], SFREQ).push(EEG[::4])[-1].power.any()
     assert "With only 8 channels" in caplog.text
+
+
+def test_an_electrode_that_keeps_failing_stays_out():
+    eeg = resting_eeg(20)
+    for start in range(2 * SFREQ, 20 * SFREQ, 5 * SFREQ):
+        eeg[C3, start : start + SFREQ] = np.nan
+    is_out = ["C3" in estimate.bads for estimate in calibrated("sloreta").push(eeg)]
+    assert (is_out[30], is_out[65]) == (True, False)
+    assert all(is_out[80:])
+
+
+def test_an_electrode_that_was_noisy_in_the_baseline_is_no_source_when_less_so():
+    rng, baseline, eeg = np.random.default_rng(0), BASELINE.copy(), EEG + rhythm("cuneus-rh", 12)
+    baseline[C3] += rng.normal(0, 2e-4, baseline.shape[1])
+    localizer = Localizer(CAP_32, SFREQ, "sloreta:1", hop=0.1)
+    localizer.calibrate(baseline)
+    clean = joined(localizer.push(eeg), "power").mean(axis=1)
+    eeg[C3] += 6e-5 * np.sin(2 * np.pi * 3 * np.arange(eeg.shape[1]) / SFREQ)
+    localizer.reset()
+    estimates = localizer.push(eeg)
+    assert estimates[-1].bads == ()
+    assert_close(joined(estimates, "power").mean(axis=1), clean, 0.1)
