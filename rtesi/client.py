@@ -2,10 +2,12 @@
 
 import asyncio
 import math
+import os
 import time
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from itertools import chain
+from pathlib import Path
 from typing import Any, Self
 
 import zmq
@@ -13,6 +15,7 @@ import zmq
 from rtesi import wire
 from rtesi.arrays import Floats
 from rtesi.errors import RtesiError, reason, suggestion
+from rtesi.keys import key_pair, public_key
 
 __all__ = ["AsyncClient", "Client", "Message"]
 
@@ -41,8 +44,20 @@ class _Subscription:
     """What both clients share: everything but the waiting."""
 
     def __init__(
-        self, *topics: str, address: str = wire.DATA_ADDRESS, control: str = wire.CONTROL_ADDRESS
+        self,
+        *topics: str,
+        address: str = wire.DATA_ADDRESS,
+        control: str = wire.CONTROL_ADDRESS,
+        key: str | os.PathLike[str] | None = None,
+        server_key: str | os.PathLike[str] | None = None,
     ) -> None:
+        if bool(key) != bool(server_key):
+            raise RtesiError(
+                "Encryption needs both this client's secret key and the daemon's public one."
+            )
+        self._keys = (
+            (*key_pair(Path(key)), public_key(Path(server_key))) if key and server_key else ()
+        )
         for topic in topics:
             if topic not in wire.TOPICS:
                 raise RtesiError(
@@ -59,6 +74,8 @@ class _Subscription:
     def _connect(self, kind: int, address: str) -> zmq.Socket[bytes]:
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
         socket.linger, socket.rcvhwm, socket.ipv6 = 0, _QUEUE_LENGTH, "[" in address
+        if self._keys:
+            socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self._keys
         try:
             socket.connect(address)
         except zmq.ZMQError as error:
@@ -89,12 +106,14 @@ class _Subscription:
     def _no_message(self) -> TimeoutError:
         return TimeoutError(
             f"No message on {' or '.join(self._topics) or 'any topic'} from {self._address}. "
-            "Check that `rtesi run` is running there, and has found its stream."
+            "Check that `rtesi run` is running there and has found its stream, and that both "
+            "sides have the right keys, or none."
         )
 
     def _no_answer(self) -> TimeoutError:
         return TimeoutError(
-            f"No answer from {self._control}. Check that `rtesi run` has that --control address."
+            f"No answer from {self._control}. Check that `rtesi run` has that --control address, "
+            "and that both sides have the right keys, or none."
         )
 
 

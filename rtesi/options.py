@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from rtesi.acquire.units import typed_volts
 from rtesi.errors import RtesiError
 
 BACKENDS = ("auto", "tensorrt", "onnxruntime")
@@ -27,10 +28,15 @@ class Options:
     precision: str = "fp32"
     bads: tuple[str, ...] = ()
     save_calibration: Path | None = None
+    stream: str | None = None
+    unit: str | None = None
+    """Of a stream's or an XDF file's values, if not as it declares."""
 
     def __post_init__(self) -> None:
         check_timing(self.hop, self.window)
         check_backend(self.backend, self.precision)
+        if self.unit is not None:
+            typed_volts(self.unit)
 
 
 def check_timing(hop: float, window: float) -> None:

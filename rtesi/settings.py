@@ -5,24 +5,25 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from rtesi.acquire.channel_files import is_channel_file
 from rtesi.errors import RtesiError, reason, suggestion
 from rtesi.files import decode
+from rtesi.limits import MAX_TEXT_FILE
 from rtesi.options import BACKENDS, PRECISIONS
 
 FORMAT_VERSION = 1
 
 _TEXT, _NUMBER, _SWITCH, _LIST = "text in quotes", "a number", "true or false", "a list"
-_PATHS = ("calibration", "save_calibration", "forward", "annot")
+_PATHS = ("calibration", "save_calibration", "forward", "annot", "key")
 _KINDS = (
     dict.fromkeys(("stream", "model", "montage", "backend", "precision", *_PATHS), _TEXT)
     | dict.fromkeys(("bind", "control", "unit"), f"{_TEXT}, or {_NUMBER}")
     | dict.fromkeys(("hop", "window", "format_version"), _NUMBER)
-    | dict.fromkeys(("channels", "exclude", "bads", "cpus"), _LIST)
+    | dict.fromkeys(("channels", "exclude", "bads", "cpus", "allow"), _LIST)
     | dict.fromkeys(("insecure", "realtime"), _SWITCH)
 )
 _TYPES = {str: _TEXT, int: _NUMBER, float: _NUMBER, bool: _SWITCH, list: _LIST}
 _CHOICES = {"backend": BACKENDS, "precision": PRECISIONS}
-_MAX_BYTES = 1 << 20
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -45,10 +46,10 @@ def _parse(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise RtesiError(f'There is no settings file "{path}". Check the path after --config.')
     with path.open("rb") as file:
-        text = decode(content := file.read(_MAX_BYTES + 1))
+        text = decode(content := file.read(MAX_TEXT_FILE + 1))
     lines = text.replace("\N{NO-BREAK SPACE}", " ").splitlines()  # as pasted from a web page
     meant = (line for line in lines if not line.lstrip().startswith("#"))
-    if len(content) > _MAX_BYTES or any("\N{REPLACEMENT CHARACTER}" in line for line in meant):
+    if len(content) > MAX_TEXT_FILE or any("\N{REPLACEMENT CHARACTER}" in line for line in meant):
         raise RtesiError(f'"{path}" is not a short text in UTF-8. Save the settings as that.')
     try:
         return tomllib.loads("\n".join([*lines, ""]))
@@ -62,6 +63,8 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _as_typed(key: str, value: Any, folder: Path) -> Any:
+    if _KINDS.get(key) == _LIST and isinstance(value, str):
+        value = [value]
     if key not in _KINDS:
         raise RtesiError(
             f'there is no setting "{key}".{suggestion(key, _KINDS)} '
@@ -71,7 +74,11 @@ def _as_typed(key: str, value: Any, folder: Path) -> Any:
     if _TYPES.get(type(value), "a table") not in _KINDS[key] or not is_flat:
         raise RtesiError(f"{key} must be {_KINDS[key]}, and is {value!r:.60}.")
     if isinstance(value, list):
-        return [str(item) for item in value]
+        names_files = (key == "allow" or is_channel_file(str(item)) for item in value)
+        return [
+            str(folder / str(item)) if is_file else str(item)
+            for item, is_file in zip(value, names_files, strict=True)
+        ]
     if not isinstance(value, str):
         return str(value) if _TEXT in _KINDS[key] else value
     if not value or re.search("[\0-\x1f]", value):  # as from "C:\temp\new"

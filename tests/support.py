@@ -1,5 +1,6 @@
 """Signals, files, streams and processes that the tests share."""
 
+import struct
 import subprocess
 import tempfile
 import time
@@ -65,24 +66,43 @@ def assert_close(actual, expected, tolerance=1e-4):
 
 
 class Amplifier:
-    """An LSL outlet made with pylsl alone, as an amplifier's app makes it."""
+    """An LSL outlet made with pylsl alone, as an amplifier's app makes it.
 
-    def __init__(self, labels=CAP_32, sfreq=SFREQ, unit="microvolts", name=None, dtype="double64"):
+    `unit` and each of `fields` is one value for all channels, or a list. A field may be a path, as
+    may each key of `notes`, which go into the description.
+    """
+
+    def __init__(
+        self,
+        labels=CAP_32,
+        sfreq=SFREQ,
+        unit="microvolts",
+        name=None,
+        dtype="double64",
+        kind="EEG",
+        count=None,
+        fields=(),
+        notes=(),
+        source_id=None,
+    ):
         self.name = name or f"Amp's {uuid.uuid4().hex[:6]}"
-        self.source_id = uuid.uuid4().hex
-        info = pylsl.StreamInfo(self.name, "EEG", len(labels), sfreq, dtype, self.source_id)
+        self.source_id = source_id or uuid.uuid4().hex
+        info = pylsl.StreamInfo(self.name, kind, count or len(labels), sfreq, dtype, self.source_id)
         channels = info.desc().append_child("channels")
-        for label in labels:
+        for row, label in enumerate(labels):
             channel = channels.append_child("channel")
-            channel.append_child_value("label", label)
-            channel.append_child_value("unit", unit)
+            for path, value in {"label": label, "unit": unit, **dict(fields)}.items():
+                _put(channel, path, value[row] if isinstance(value, list) else value)
+        for path, value in dict(notes).items():
+            _put(info.desc(), path, value)
         self._outlet, self._sfreq = pylsl.StreamOutlet(info), sfreq
         self.next_stamp = pylsl.local_clock()
 
-    def push(self, values):
-        """Send (channels, times), stamped as if sampled without a break. Gives the stamps."""
+    def push(self, values, stamps=None):
+        """Send (channels, times), by default stamped as if with no break. Gives the stamps."""
         assert self._outlet.wait_for_consumers(PATIENCE)
-        stamps = self.next_stamp + np.arange(values.shape[1]) / self._sfreq
+        if stamps is None:
+            stamps = self.next_stamp + np.arange(values.shape[1]) / self._sfreq
         self._outlet.push_chunk(values.T.tolist(), stamps.tolist())
         self.next_stamp = stamps[-1] + 1 / self._sfreq
         return stamps
@@ -95,6 +115,35 @@ class Amplifier:
 
     def __exit__(self, *_):
         self.close()
+
+
+def _put(node, path, value):
+    *parents, name = path.split("/")
+    for parent in parents:
+        node = node.append_child(parent) if node.child(parent).empty() else node.child(parent)
+    node.append_child_value(name, str(value))
+
+
+def save_xdf(path, *streams):
+    """Each stream is (its description in XML, samples, stamps), written as LabRecorder does."""
+
+    def chunk(tag, content):
+        return struct.pack("<BIH", 4, len(content) + 2, tag) + content
+
+    def sample(values, stamp):
+        if isinstance(values, str):
+            return struct.pack("<BdBI", 8, stamp, 4, len(values.encode())) + values.encode()
+        return struct.pack("<Bd", 8, stamp) + values.astype("<f4").tobytes()
+
+    parts = [b"XDF:", chunk(1, b"<info><version>1.0</version></info>")]
+    for number, (xml, _, _) in enumerate(streams, 1):
+        parts.append(chunk(2, struct.pack("<I", number) + xml.encode()))
+    for number, (_, samples, stamps) in enumerate(streams, 1):
+        for at in range(0, len(stamps), 100):
+            packed = list(map(sample, samples[at : at + 100], stamps[at : at + 100]))
+            parts.append(chunk(3, struct.pack("<IBI", number, 4, len(packed)) + b"".join(packed)))
+    path.write_bytes(b"".join(parts))
+    return path
 
 
 def take(client, count):

@@ -1,10 +1,11 @@
 """Deciding which channels of a stream or a recording are usable EEG."""
 
 import logging
-import re
 from dataclasses import dataclass
 
 from rtesi.acquire.header import Header
+from rtesi.acquire.labels import channel_labels, electrode_of, is_other_signal, without_references
+from rtesi.acquire.layout import as_in_montage, own_montage
 from rtesi.errors import RtesiError, listing, suggestion
 from rtesi.head.electrodes import Montage, known_positions, unknown_names
 from rtesi.head.head import Head
@@ -13,11 +14,7 @@ from rtesi.options import Options
 
 log = logging.getLogger(__name__)
 
-_NOT_EEG = re.compile(
-    r"EOG|ECG|EKG|EMG|EXG|AUX|GSR|RESP|MISC|STATUS|STI|TRIG|MARKER|ACC|GYRO|COUNT|TIME"
-    r"|^(MEG|MAG|GRAD|BAD)",
-    re.IGNORECASE,
-)
+_LISTED = 300
 
 
 @dataclass(frozen=True)
@@ -30,37 +27,48 @@ class Selection:
 def select_channels(header: Header, options: Options, head: Head | None = None) -> Selection:
     """`head` is the model's own, if it has one."""
     labels = channel_labels(header, options.channels)
-    excluded = _excluded(header, labels, options.exclude)
-    if head is not None:
-        return _of_head(header, labels, excluded, head)
-    candidates = [
-        k
-        for k, (label, channel) in enumerate(zip(labels, header.channels, strict=True))
-        if k not in excluded and not _NOT_EEG.search(label) and not _NOT_EEG.search(channel.kind)
-    ]
-    montage = options.montage or _own_montage(header, [labels[k] for k in candidates])
-    known = known_positions(montage)
-    picks = [k for k in candidates if canonical(labels[k]) in known]
-    unknown = [labels[k] for k in candidates if k not in picks]
+    kept = dict(enumerate(labels))
+    if head is None:
+        kept = {k: n for k, n in kept.items() if not is_other_signal(n, header.channels[k].kind)}
+        kept = as_in_montage(kept, options.montage)
+    excluded = _excluded(header, labels, kept, options.exclude)
+    kept = {k: name for k, name in kept.items() if k not in excluded}
+    names, montage = (
+        (_of_head(header, labels, kept, head), None) if head else _placed(header, kept, options)
+    )
+    log.info("Using %d channels: %s.", len(names), listing(list(names.values()), _LISTED))
+    if others := [label for k, label in enumerate(labels) if k not in names]:
+        log.info("Left out as not EEG, unknown, bad or excluded: %s.", listing(others, _LISTED))
+    return Selection(list(names), list(names.values()), montage)
 
+
+def _placed(
+    header: Header, labels: dict[int, str], options: Options
+) -> tuple[dict[int, str], Montage]:
+    """Those that have a place on the template."""
+    known = known_positions(options.montage)
+    labels = without_references(labels, {*known, *standard_sites()}, header.origin)
+    montage = options.montage or own_montage(header, labels)
+    if montage is not options.montage:
+        labels, known = as_in_montage(labels, montage), known_positions(montage)
+    placed = {k: label for k, label in labels.items() if canonical(label) in known}
+    unknown = [label for k, label in labels.items() if k not in placed]
     remedy = f"{unknown_names(unknown, montage)}, or rename them with --channels."
-    # With most names unknown, the rest match by chance: BioSemi's C3 is not the 10-20 site.
-    if unknown and len(unknown) >= len(picks):
+    # With most names unknown, the rest match by chance.
+    if unknown and len(unknown) >= len(placed):
         raise RtesiError(f"{header.origin}: {remedy}")
     if unknown:
-        log.warning("Leaving out %d of %d channels. %s", len(unknown), len(candidates), remedy)
-    if others := [label for k, label in enumerate(labels) if k not in candidates]:
-        log.info("Left out as not EEG, bad or excluded: %s.", listing(others))
-    return Selection(picks, [labels[k] for k in picks], montage)
+        log.warning("Leaving out %d of %d channels. %s", len(unknown), len(labels), remedy)
+    return placed, montage
 
 
-def _of_head(header: Header, labels: list[str], excluded: set[int], head: Head) -> Selection:
-    known = [k for k, row in enumerate(head.rows(labels)) if row is not None]
-    picks = [k for k in known if k not in excluded and header.channels[k].kind != "bad"]
+def _of_head(header: Header, labels: list[str], kept: dict[int, str], head: Head) -> dict[int, str]:
+    own = {canonical(name) for name in head.ch_names}
+    kept = without_references(kept, own, header.origin)
+    rows = dict(zip(kept, head.rows(list(kept.values())), strict=True))
+    known = [k for k, row in rows.items() if row is not None]
     strangers = [
-        label
-        for k, (label, channel) in enumerate(zip(labels, header.channels, strict=True))
-        if k not in known and k not in excluded and not _NOT_EEG.search(f"{label} {channel.kind}")
+        k for k in kept if k not in known and not is_other_signal(kept[k], header.channels[k].kind)
     ]
     # With most names unknown on both sides, the rest match by chance.
     if len(known) <= min(len(strangers), len(head.ch_names) - len(known)):
@@ -68,42 +76,22 @@ def _of_head(header: Header, labels: list[str], excluded: set[int], head: Head) 
             f"{header.origin} has the channels {listing(labels)}, and the model's head has "
             f"{listing(head.ch_names)}. Use this cap's own head, or rename with --channels."
         )
-    if others := [label for k, label in enumerate(labels) if k not in picks]:
-        log.info("Left out as not in the model's head, bad or excluded: %s.", listing(others))
-    return Selection(picks, [labels[k] for k in picks], None)
+    return {k: kept[k] for k in known if header.channels[k].kind != "bad"}
 
 
-def channel_labels(header: Header, given: tuple[str, ...]) -> list[str]:
-    count = len(header.channels)
-    if given and len(given) != count:
-        raise RtesiError(
-            f"{header.origin} has {count} channels, but --channels names {len(given)}. "
-            "Name them all in order, those that are not EEG too (such as AUX1)."
-        )
-    labels = list(given) or [channel.label for channel in header.channels]
-    if not any(labels):
-        raise RtesiError(
-            f"{header.origin} has no channel names. "
-            f"Give its {count} channels in order with --channels Fp1,Fp2,..."
-        )
-    return labels
-
-
-def _excluded(header: Header, labels: list[str], exclude: tuple[str, ...]) -> set[int]:
-    keys = [canonical(label) for label in labels]
+def _excluded(
+    header: Header, labels: list[str], renamed: dict[int, str], exclude: tuple[str, ...]
+) -> set[int]:
+    spellings = [
+        {canonical(label), electrode_of(label), canonical(renamed.get(k, label))}
+        for k, label in enumerate(labels)
+    ]
+    excluded = set()
     for name in exclude:
-        if canonical(name) not in keys:
+        if not (found := [k for k, each in enumerate(spellings) if canonical(name) in each]):
             raise RtesiError(
                 f'{header.origin} has no channel "{name}" to exclude.{suggestion(name, labels)} '
                 f"Choose from: {listing(labels)}."
             )
-    return {k for k, key in enumerate(keys) if key in map(canonical, exclude)}
-
-
-def _own_montage(header: Header, labels: list[str]) -> Montage:
-    """A file's own positions, where its names are not those of standard sites."""
-    sites = standard_sites()
-    if header.montage is None or 2 * sum(canonical(name) in sites for name in labels) > len(labels):
-        return None
-    log.info("Using the electrode positions saved in the recording.")
-    return header.montage
+        excluded.update(found)
+    return excluded

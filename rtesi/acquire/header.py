@@ -1,10 +1,9 @@
 """What a stream or a recording says about itself."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from mne.channels import DigMontage
+Point = tuple[float, ...]
+"""x, y and z, in any unit; by convention mm."""
 
 
 @dataclass(frozen=True)
@@ -12,6 +11,9 @@ class Channel:
     label: str
     kind: str = ""
     unit: str = ""
+    microvolts: float | None = None
+    """In one count, if the unit is counts."""
+    position: Point | None = None
 
 
 @dataclass(frozen=True)
@@ -20,4 +22,7 @@ class Header:
     """How messages call it, such as: Stream "obci_eeg1"."""
     sfreq: float
     channels: tuple[Channel, ...]
-    montage: "DigMontage | None" = None
+    fiducials: tuple[tuple[str, Point], ...] = ()
+    cap: str = ""
+    n_described: int = 0
+    """How many channels it describes, if that is not how many it has."""

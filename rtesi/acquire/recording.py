@@ -1,74 +1,75 @@
-"""EEG files, read through MNE a piece at a time."""
+"""EEG files of any format, read a piece at a time."""
 
-import logging
-import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
-import mne
+from rtesi.acquire.header import Header
+from rtesi.acquire.scaler import Scaler, Values
+from rtesi.arrays import Floats, Samples
+from rtesi.errors import RtesiError
+from rtesi.limits import check_channel_count
 
-from rtesi.acquire.header import Channel, Header
-from rtesi.arrays import Samples
-from rtesi.errors import RtesiError, reason
-
-log = logging.getLogger(__name__)
-
-_SUFFIXES = (".edf", ".bdf", ".fif", ".fif.gz", ".vhdr", ".set")
+_SUFFIXES = (".edf", ".bdf", ".fif", ".fif.gz", ".vhdr", ".set", ".xdf")
 _COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
-_CUT_SHORT = re.compile("does not match the file size|Invalid tag|truncated|corrupt")
+_REVIEWED_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Marker:
+    sample: float
+    value: str
+
+
+class Contents(Protocol):
+    header: Header
+    n_times: int
+    gaps: list[int]
+    """The samples before which some are missing."""
+    markers: list[Marker]
+    stamps: Floats | None
+
+    def values(self, start: int, stop: int) -> Values: ...
 
 
 class Recording:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, stream: str | None = None, unit: str | None = None) -> None:
+        """`stream` and `unit` are for XDF; other formats hold one signal, which MNE scales."""
         _check_path(path)
-        with self._reading():
-            self._raw = mne.io.read_raw(path)
-            self.header = self._header()
-        self.sfreq = self.header.sfreq
-        self.n_times = int(self._raw.n_times)
-        self.read(max(0, self.n_times - 1), self.n_times)  # damage should show now, not at the end
+        self.path = path
+        self._contents: Contents
+        if path.suffix.lower() == ".xdf":
+            from rtesi.acquire.xdf_file import XdfFile
 
-    def read(self, start: int, stop: int) -> Samples:
-        """Volts of every channel."""
-        with self._reading():
-            samples: Samples = self._raw.get_data(start=start, stop=min(stop, self.n_times))
-        return samples
+            self._contents, self.unit = XdfFile(path, stream), unit
+        else:
+            from rtesi.acquire.mne_file import MneFile  # MNE is slow to import
 
-    def blocks(self, seconds: float = 5.0) -> Iterator[Samples]:
+            self._contents, self.unit = MneFile(path), None
+        contents = self._contents
+        self.header, self.n_times, self.stamps = contents.header, contents.n_times, contents.stamps
+        self.sfreq, self.gaps, self.markers = self.header.sfreq, contents.gaps, contents.markers
+        check_channel_count(len(self.header.channels), self.header.origin)
+
+    def values(self, start: int, stop: int) -> Values:
+        return self._contents.values(start, min(stop, self.n_times))
+
+    def blocks(self, seconds: float) -> Iterator[Values]:
         length = round(seconds * self.sfreq)
-        return (self.read(start, start + length) for start in range(0, self.n_times, length))
+        return (self.values(start, start + length) for start in range(0, self.n_times, length))
 
-    def _header(self) -> Header:
-        raw = self._raw
-        channels = tuple(
-            Channel(name, "bad" if name in raw.info["bads"] else kind, "volts")
-            for name, kind in zip(raw.ch_names, raw.get_channel_types(), strict=True)
-        )
-        montage = raw.get_montage() if "eeg" in raw else None
-        return Header(f'Recording "{self.path.name}"', raw.info["sfreq"], channels, montage)
+    def review(self, scaler: Scaler) -> None:
+        """Have it judge the unit by the first second that holds a signal."""
+        for _, values in zip(range(_REVIEWED_SECONDS), self.blocks(1), strict=False):
+            scaler.review(values)
+            if scaler.has_seen_signal:
+                return
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
-                warnings.simplefilter("always")
-                yield
-        except Exception as error:  # MNE's readers fail on a damaged file in every possible way
-            name = error.filename if isinstance(error, OSError) else None
-            cause = f"{reason(error)}: {Path(name).name}" if name else reason(error)
-            raise RtesiError(
-                f'Cannot read "{self.path}": it is damaged or incomplete ({cause}). '
-                "Copy or export it again, with any files that belong to it."
-            ) from error
-        if any(_CUT_SHORT.search(str(warning.message)) for warning in caught):
-            log.warning(
-                '"%s" is not as long as its header says: it may be damaged or cut short. '
-                "Using what is there; copy it again if that is unexpected.",
-                self.path,
-            )
+    def volts(self, picks: Sequence[int], seconds: float, is_eeg: bool = True) -> Samples:
+        """Those channels, from the start for that long at most."""
+        self.review(scaler := Scaler(self.header, picks, self.unit, is_eeg))
+        return scaler.volts(self.values(0, round(min(seconds * self.sfreq, self.n_times)))).T
 
 
 def _check_path(path: Path) -> None:
@@ -81,5 +82,5 @@ def _check_path(path: Path) -> None:
     if not path.name.lower().endswith(_SUFFIXES):
         raise RtesiError(
             f'"{path}" is not a kind of recording that rtesi reads. Export it as EDF, BDF, FIF, '
-            "BrainVision (.vhdr) or EEGLAB (.set)."
+            "XDF, BrainVision (.vhdr) or EEGLAB (.set)."
         )

@@ -14,6 +14,7 @@ from rtesi.cli import (
     doctor,
     evaluate,
     export,
+    keygen,
     localize,
     replay,
     run,
@@ -40,6 +41,7 @@ for command in (
     export.export,
     evaluate.evaluate,
     bench.bench,
+    keygen.keygen,
     doctor.doctor,
 ):
     app.command()(command)

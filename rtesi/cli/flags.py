@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from rtesi.acquire.channel_files import is_channel_file, read_channel_names
 from rtesi.errors import RtesiError
 from rtesi.options import Options
 from rtesi.settings import read_settings
@@ -47,9 +48,12 @@ def positive(value: float | None) -> float | None:
 
 
 def names(typed: list[str] | None) -> tuple[str, ...]:
-    """Names from a flag that may be repeated, each time with a list."""
-    parts = (part.strip() for text in typed or () for part in re.split("[,;]", text))
-    return tuple(part for part in parts if part)
+    """Names from a flag that may be repeated, each time with a list or a file of them."""
+    lists = (
+        read_channel_names(Path(text)) if is_channel_file(text) else re.split("[,;]", text)
+        for text in typed or ()
+    )
+    return tuple(part.strip() for parts in lists for part in parts if part.strip())
 
 
 def options(given: dict[str, Any]) -> Options:
@@ -65,7 +69,9 @@ def options(given: dict[str, Any]) -> Options:
 
 File = Annotated[
     Path,
-    typer.Argument(metavar="FILE", help="An EDF, BDF, FIF, BrainVision (.vhdr) or EEGLAB file."),
+    typer.Argument(
+        metavar="FILE", help="An EDF, BDF, FIF, XDF, BrainVision (.vhdr) or EEGLAB file."
+    ),
 ]
 Model = Annotated[
     str,
@@ -131,8 +137,22 @@ Bads = Annotated[
 ]
 Channels = Annotated[
     list[str] | None,
-    typer.Option(metavar="A,B,...", help="Names for all channels in order, replacing their own."),
+    typer.Option(metavar="A,B,...", help="Names for all channels in order, or a file of them."),
 ]
 Exclude = Annotated[
     list[str] | None, typer.Option(metavar="A,B,...", help="Channels to leave out.")
+]
+Stream = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="The stream's name or source id. Default: the one of type EEG."
+    ),
+]
+Unit = Annotated[
+    str | None,
+    typer.Option(
+        "--unit",
+        metavar="UNIT",
+        help="V, mV, uV, nV or the volts of one count, if not as a stream or XDF file declares.",
+    ),
 ]

@@ -30,6 +30,8 @@ def localize(
     channels: flags.Channels = None,
     exclude: flags.Exclude = None,
     bads: flags.Bads = None,
+    stream: flags.Stream = None,
+    unit: flags.Unit = None,
     config: flags.Config = None,
 ) -> None:
     """Put a recording through the same pipeline as live EEG.

@@ -25,6 +25,7 @@ def replay(
     wait: Annotated[
         bool, typer.Option(help="Hold the first sample until a program connects.")
     ] = True,
+    stream: flags.Stream = None,
 ) -> None:
     """Play a recording over LSL, as an amplifier would.
 
@@ -36,7 +37,7 @@ def replay(
     from rtesi.acquire.outlet import Outlet
     from rtesi.acquire.recording import Recording
 
-    recording, name = Recording(file), name or file.stem
+    recording, name = Recording(file, stream), name or file.stem
     outlet = Outlet(name, recording.header)
     duration, count = recording.n_times / recording.sfreq, len(recording.header.channels)
     log.info('Stream "%s": %d channels at %g Hz, %.0f s.', name, count, recording.sfreq, duration)
@@ -48,7 +49,7 @@ def replay(
         log.info("Playing.")
         with progress_bar("Playing") as advance:
             for _ in itertools.count() if loop else range(1):
-                for played in outlet.play(recording.blocks(1.0), 0.01, speed):
-                    advance(played / duration)
+                for sent, _ in outlet.play((block.T for block in recording.blocks(1)), 0.01, speed):
+                    advance(sent / recording.n_times)
         time.sleep(1)  # closing a stream discards what its readers have not yet pulled
     log.info("Stopped.")

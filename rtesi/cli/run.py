@@ -1,4 +1,5 @@
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -10,12 +11,7 @@ from rtesi.options import Options
 
 
 def run(
-    stream: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME", help="The stream's name or source id. Default: the one of type EEG."
-        ),
-    ] = None,
+    stream: flags.Stream = None,
     model: flags.Model = Options.model,
     backend: flags.Backend = flags.BackendName.auto,
     precision: flags.Precision = flags.PrecisionName.fp32,
@@ -35,16 +31,16 @@ def run(
     channels: flags.Channels = None,
     exclude: flags.Exclude = None,
     bads: flags.Bads = None,
-    unit: Annotated[
-        str | None,
-        typer.Option(
-            "--unit",
-            metavar="UNIT",
-            help="V, mV, uV, nV or the volts of one count, if not as declared.",
-        ),
+    unit: flags.Unit = None,
+    key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Encrypt, with this .key_secret file.")
+    ] = None,
+    allow: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE|DIR", help="A client's .key file, or a folder of them."),
     ] = None,
     insecure: Annotated[
-        bool, typer.Option("--insecure", help="Allow addresses that other computers can reach.")
+        bool, typer.Option("--insecure", help="Allow the network with no encryption.")
     ] = False,
     cpus: Annotated[
         list[str] | None, typer.Option(metavar="0,1,...", help="Keep the daemon on these CPUs.")
@@ -68,11 +64,10 @@ def run(
     if not all(number.isdecimal() for number in flags.names(cpus)):
         raise RtesiError("--cpus takes numbers from 0 on, as in --cpus 2,3.")
     with suppress(KeyboardInterrupt):  # a signal during the imports is a normal end too
-        from rtesi.acquire.units import typed_volts
+        from rtesi.daemon.access import Access
         from rtesi.daemon.scheduling import pin
         from rtesi.daemon.service import Connections, serve
 
-        volts = None if unit is None else typed_volts(unit)
         if chosen := [int(number) for number in flags.names(cpus)]:
             pin(chosen)
-        serve(options, Connections(stream, volts, bind, control, insecure), realtime)
+        serve(options, Connections(bind, control, Access(key, allow or (), insecure)), realtime)

@@ -21,14 +21,14 @@ def streams(
 
     rows = [
         (
-            info.name(),
-            info.type(),
-            str(info.channel_count()),
-            f"{info.nominal_srate():g} Hz" if info.nominal_srate() else "irregular",
-            info.hostname(),
-            info.source_id(),
+            stream.name,
+            stream.kind,
+            str(stream.n_channels),
+            f"{stream.sfreq:g} Hz" if stream.sfreq else "irregular",
+            stream.host,
+            stream.source_id,
         )
-        for info in visible_streams(wait)
+        for stream in visible_streams(wait)
     ]
     if not rows:
         print(

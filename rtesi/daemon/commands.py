@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING
 import rtesi
 from rtesi import wire
 from rtesi.daemon.control import Commands, Fields
+from rtesi.daemon.status import Status
 from rtesi.daemon.supervisor import Supervisor
 from rtesi.errors import RtesiError, suggestion
-from rtesi.options import BASELINE_DURATION, Options
+from rtesi.options import BASELINE_DURATION
 
 if TYPE_CHECKING:
     from rtesi.inverse.live import LiveLocalizer
 
 
 class Console:
-    def __init__(self, supervisor: Supervisor, options: Options, address: str) -> None:
-        self._supervisor, self._options, self._address = supervisor, options, address
+    def __init__(self, supervisor: Supervisor, status: Status, address: str) -> None:
+        self._supervisor, self._status, self._address = supervisor, status, address
         self.commands: Commands = {
             "describe": self._describe,
             "recalibrate": self._recalibrate,
@@ -24,11 +25,12 @@ class Console:
 
     async def _describe(self, _: Fields) -> Fields:
         supervisor = self._supervisor
-        state = await supervisor.settled_state()
+        state = await self._status.settled_state()
         # Imported by now; at the top they would delay the search for the stream.
         from rtesi.dsp.preprocess import BAND, OUTPUT_SFREQ
 
-        localizer, sources = supervisor.localizer, supervisor.sources
+        model = supervisor.factory.model
+        localizer, sources = supervisor.chain and supervisor.chain.localizer, model.sources
         of_stream = ("sfreq", "hop", "window", "backend")
         return {
             "v": wire.VERSION,
@@ -36,7 +38,7 @@ class Console:
             "state": state,
             "topics": wire.TOPICS,
             "address": self._address,
-            "model": self._options.model,
+            "model": model.name,
             "positions": sources.positions,
             "region_names": sources.region_names,
             "source_regions": sources.regions.tolist(),
@@ -67,10 +69,10 @@ class Console:
         return {}
 
     async def _localizer(self) -> "LiveLocalizer":
-        await self._supervisor.settled_state()
-        if self._supervisor.localizer is None:
+        await self._status.settled_state()
+        if self._supervisor.chain is None:
             raise RtesiError("No stream has been found yet. Ask again once the state is running.")
-        return self._supervisor.localizer
+        return self._supervisor.chain.localizer
 
 
 def _check_keys(request: Fields, *known: str) -> None:

@@ -1,26 +1,36 @@
 """Answering the control socket."""
 
+import asyncio
+import logging
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 import zmq.asyncio
 
 from rtesi import wire
-from rtesi.errors import RtesiError
+from rtesi.daemon.tally import Tally
+from rtesi.errors import RtesiError, reason
+
+log = logging.getLogger(__name__)
 
 Fields = dict[str, Any]
 Commands = Mapping[str, Callable[[Fields], Awaitable[Fields]]]
 """Each takes the request, and gives the reply or raises RtesiError."""
 
 
-async def answer_requests(socket: zmq.asyncio.Socket, commands: Commands) -> None:
+async def answer_requests(socket: zmq.asyncio.Socket, commands: Commands, tally: Tally) -> None:
     while True:
         frames = await socket.recv_multipart()
         try:
             reply = {"ok": True, **await _answer(frames, commands)}
         except RtesiError as error:
-            reply = {"ok": False, "error": str(error)}
+            reply = {"ok": False, "error": str(error)[:2000]}
+        except Exception as error:  # no request may cost an experiment
+            log.warning("A request failed: %s.", reason(error))
+            reply = {"ok": False, "error": f"The request failed: {reason(error)}."}
+        tally.refused += not reply["ok"]
         await socket.send(wire.pack(reply))
+        await asyncio.sleep(0)  # nor may a flood of them silence `status`
 
 
 async def _answer(frames: list[bytes], commands: Commands) -> Fields:

@@ -59,6 +59,10 @@ class Child:
     def cpu_seconds(self) -> float:
         return float(sum(sum(process.cpu_times()[:2]) for process in self._family()))
 
+    def pause(self, is_paused: bool) -> None:
+        for process in self._family():
+            process.suspend() if is_paused else process.resume()
+
     def __enter__(self) -> Self:
         return self
 

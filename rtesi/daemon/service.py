@@ -5,15 +5,20 @@ import logging
 import os
 import signal
 import threading
+from collections.abc import Coroutine
 from dataclasses import dataclass
 
 import zmq
 import zmq.asyncio
 
+from rtesi.daemon.access import Access
 from rtesi.daemon.commands import Console
 from rtesi.daemon.control import answer_requests
-from rtesi.daemon.sockets import Publisher, bind
+from rtesi.daemon.sockets import Audience, Publisher, bind
+from rtesi.daemon.status import Status
 from rtesi.daemon.supervisor import Supervisor
+from rtesi.daemon.tally import Tally
+from rtesi.errors import reason
 from rtesi.options import Options
 
 log = logging.getLogger(__name__)
@@ -23,12 +28,9 @@ _EXIT_DEADLINE = 1.5
 
 @dataclass(frozen=True)
 class Connections:
-    stream: str | None
-    volts: float | None
-    """The volts in one unit of the stream, if not as it declares."""
     data_address: str
     control_address: str
-    insecure: bool
+    access: Access
 
 
 def serve(options: Options, connections: Connections, realtime: bool) -> None:
@@ -38,34 +40,50 @@ def serve(options: Options, connections: Connections, realtime: bool) -> None:
 
 
 async def _serve(options: Options, connections: Connections, realtime: bool) -> None:
-    stopping = _stop_on_signals()
+    stopping, access, tally = _stop_on_signals(), connections.access, Tally()
     with (
         zmq.Context() as context,
+        access.authenticating(context),
+        zmq.asyncio.Socket(context, zmq.PAIR) as monitor,
         context.socket(zmq.XPUB) as data,
         zmq.asyncio.Socket(context, zmq.REP) as control,
     ):
-        address = bind(data, connections.data_address, "--bind", connections.insecure)
-        requests = bind(control, connections.control_address, "--control", connections.insecure)
+        audience, publisher = Audience(data, monitor), Publisher(data)
+        address = bind(data, connections.data_address, "--bind", access)
+        requests = bind(control, connections.control_address, "--control", access)
         log.info("Publishing on %s, control on %s. Ctrl+C stops.", address, requests)
-        supervisor = Supervisor(
-            options, connections.stream, connections.volts, Publisher(data), realtime
+        status = Status(publisher, tally)
+        status.reporters.append(
+            lambda: {"subscribers": audience.count, "refused_clients": access.n_refused}
         )
-
-        jobs = (
-            stopping.wait(),
-            supervisor.follow_stream(),
-            supervisor.publish_status(),
-            answer_requests(control, Console(supervisor, options, address).commands),
-        )
-        tasks = [asyncio.create_task(job) for job in jobs]
-        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        for task in tasks:
-            task.cancel()
-        await asyncio.wait(tasks)
-        supervisor.announce_stop()
-        for task in ended:
-            task.result()  # a failure anywhere ends the process with it
+        supervisor = Supervisor(options, publisher, status, tally, realtime)
+        console = Console(supervisor, status, address)
+        try:
+            await _until_first_ends(
+                stopping.wait(),
+                supervisor.follow_stream(),
+                status.publish(),
+                audience.follow(),
+                answer_requests(control, console.commands, tally),
+            )
+        except Exception as error:
+            status.end(f"The daemon has failed: {reason(error)}.")
+            raise
+        else:
+            status.end()
+        finally:
+            data.disable_monitor()
     log.info("Stopped.")
+
+
+async def _until_first_ends(*jobs: Coroutine[None, None, object]) -> None:
+    tasks = [asyncio.create_task(job) for job in jobs]
+    ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    for task in tasks:
+        task.cancel()
+    await asyncio.wait(tasks)
+    for task in ended:
+        task.result()  # a failure anywhere ends the process with it
 
 
 def _stop_on_signals() -> asyncio.Event:

@@ -1,30 +1,30 @@
 """Binding the daemon's sockets, and publishing."""
 
-import ipaddress
 import threading
 from typing import Any
 
 import zmq
+import zmq.asyncio
+from zmq.utils.monitor import parse_monitor_message
 
 from rtesi import wire
+from rtesi.daemon.access import Access
 from rtesi.errors import RtesiError, reason
+from rtesi.limits import MAX_REQUEST
 
 _LINGER_MS = 200  # a stalled subscriber must not hold up the exit
-_MAX_REQUEST_BYTES = 1 << 20
+_MAX_NOTICES = 200  # at one go
 _TOPICS = [topic.encode() for topic in wire.TOPICS]
+_PREFIXES = {topic[:length] for topic in _TOPICS for length in range(len(topic) + 1)}
 # As plain numbers, since enums take microseconds.
-_EVENTS, _READABLE, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE)
+_EVENTS, _READABLE, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE | zmq.DONTWAIT)
 
 
-def bind(socket: zmq.Socket[Any], address: str, flag: str, insecure: bool) -> str:
+def bind(socket: zmq.Socket[Any], address: str, flag: str, access: Access) -> str:
     """Bind, and give the address in full. `flag` is the option that chose it."""
-    address = wire.full_address(address)
-    if not insecure and not _is_private(address):
-        raise RtesiError(
-            f'{flag} "{address}" is not a loopback address, and anyone on the network could read '
-            "the estimates. Use tcp://127.0.0.1:PORT, or add --insecure on a network you trust."
-        )
-    socket.linger, socket.maxmsgsize, socket.ipv6 = _LINGER_MS, _MAX_REQUEST_BYTES, "[" in address
+    access.check(address := wire.full_address(address), flag)
+    access.protect(socket)
+    socket.linger, socket.maxmsgsize, socket.ipv6 = _LINGER_MS, MAX_REQUEST, "[" in address
     try:
         socket.bind(address)
     except zmq.ZMQError as error:
@@ -40,17 +40,6 @@ def bind(socket: zmq.Socket[Any], address: str, flag: str, insecure: bool) -> st
     return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
-def _is_private(address: str) -> bool:
-    transport, _, place = address.partition("://")
-    try:
-        return (
-            transport == "ipc"
-            or ipaddress.ip_address(place.rpartition(":")[0].strip("[]")).is_loopback
-        )
-    except ValueError:
-        return False
-
-
 class Publisher:
     """The one XPUB socket, which the compute thread and the supervisor share. It never waits for
     a subscriber: one that falls 1,000 messages behind misses the following ones."""
@@ -60,6 +49,9 @@ class Publisher:
         self._lock, self._pack = threading.Lock(), wire.packer()
         self._prefixes: set[bytes] = set()
         self._wanted: set[bytes] = set()
+        socket.setsockopt(zmq.XPUB_NODROP, 1)  # only to learn of a full queue
+        self.n_stalls = 0
+        """How often a subscriber has begun to miss messages."""
 
     def wants(self, topic: bytes) -> bool:
         """Whether anyone subscribes. An answer of no is always fresh, so nobody misses a hop."""
@@ -69,19 +61,40 @@ class Publisher:
 
     def read_subscriptions(self) -> None:
         with self._lock:
-            while self._socket.getsockopt(_EVENTS) & _READABLE:  # type: ignore[operator]
+            for _ in range(_MAX_NOTICES):
+                if not self._socket.getsockopt(_EVENTS) & _READABLE:  # type: ignore[operator]
+                    return
                 notice = self._socket.recv()
-                if notice.startswith(b"\1"):
+                if notice.startswith(b"\1") and notice[1:] in _PREFIXES:
                     self._prefixes.add(notice[1:])
                 elif notice.startswith(b"\0"):  # its last subscriber has gone
                     self._prefixes.discard(notice[1:])
-                self._wanted = {topic for topic in _TOPICS if self._is_subscribed(topic)}
+                self._wanted = {t for t in _TOPICS if t.startswith(tuple(self._prefixes))}
 
     def send(self, topic: bytes, fields: dict[str, Any]) -> None:
         with self._lock:
-            payload = self._pack(fields)
-            self._socket.send(topic, _MORE)
-            self._socket.send(payload)
+            socket, payload = self._socket, self._pack(fields)
+            try:
+                socket.send(topic, _MORE)
+            except zmq.Again:
+                self.n_stalls += 1
+                socket.setsockopt(zmq.XPUB_NODROP, 0)
+                socket.send_multipart([topic, payload])
+                socket.setsockopt(zmq.XPUB_NODROP, 1)
+            else:
+                socket.send(payload)
 
-    def _is_subscribed(self, topic: bytes) -> bool:
-        return any(topic[:length] in self._prefixes for length in range(len(topic) + 1))
+
+class Audience:
+    """Counts a socket's connections."""
+
+    def __init__(self, socket: zmq.Socket[bytes], monitor: zmq.asyncio.Socket) -> None:
+        socket.monitor("inproc://audience", zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
+        monitor.rcvhwm = 0  # or a crowd would hold up ZeroMQ's own thread
+        monitor.connect("inproc://audience")
+        self._monitor, self.count = monitor, 0
+
+    async def follow(self) -> None:
+        while True:
+            event = parse_monitor_message(await self._monitor.recv_multipart())["event"]
+            self.count += 1 if event == zmq.EVENT_ACCEPTED else -1

@@ -58,6 +58,8 @@ class Tally:
     gaps: int = 0
     skipped: float = 0.0
     """Seconds of signal."""
+    refused: int = 0
+    """Requests on the control socket."""
     last_skip: float = -np.inf
     last_arrival: float = 0.0
     last_round: float | None = None

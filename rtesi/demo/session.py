@@ -61,8 +61,8 @@ def _wait_until_connected(daemon: Child, client: Client) -> dict[str, Any]:
 def _play(
     outlet: Outlet, show: Show, hop: float, duration: float, stopping: threading.Event
 ) -> None:
-    for played in outlet.play(show.blocks, hop):
-        if played >= duration or stopping.is_set():
+    for sent, _ in outlet.play(show.blocks, hop):
+        if sent / outlet.sfreq >= duration or stopping.is_set():
             return
 
 

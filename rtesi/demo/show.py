@@ -28,7 +28,9 @@ def simulated_show(folder: Path) -> Show:
     person, baseline = tour.Tour(), folder / "simulated-baseline_raw.fif"
     info = mne.create_info(person.ch_names, tour.SFREQ, "eeg")
     mne.io.RawArray(person.baseline(), info, verbose="error").save(baseline, verbose="error")
-    header = Header("", tour.SFREQ, tuple(Channel(name, "eeg") for name in person.ch_names))
+    header = Header(
+        "", tour.SFREQ, tuple(Channel(name, "eeg", "volts") for name in person.ch_names)
+    )
     duration = tour.STAY * len(person.stops)
     return Show("Simulated person", header, person.blocks(), duration, baseline, (*person.stops,))
 
@@ -36,4 +38,4 @@ def simulated_show(folder: Path) -> Show:
 def recorded_show(path: Path) -> Show:
     recording = Recording(path)
     duration = recording.n_times / recording.sfreq
-    return Show(path.stem, recording.header, recording.blocks(1.0), duration)
+    return Show(path.stem, recording.header, (block.T for block in recording.blocks(1)), duration)

@@ -6,23 +6,18 @@ from rtesi.arrays import Floats, Samples
 from rtesi.dsp.filter import HighPass
 from rtesi.dsp.low_pass import PASS_EDGE
 from rtesi.dsp.resample import Resampler
-from rtesi.errors import RtesiError
+from rtesi.limits import check_sfreq
 
 OUTPUT_SFREQ = 100.0
 BAND = (1.0, PASS_EDGE)
 SETTLING_TIME = 1.0
-MIN_SFREQ, MAX_SFREQ = 100, 16_384
 
 
 class Preprocessor:
     """Raw volts at any rate in; 1 to 40 Hz at 100 Hz out."""
 
     def __init__(self, sfreq: float, n_channels: int) -> None:
-        if not MIN_SFREQ <= sfreq <= MAX_SFREQ:
-            raise RtesiError(
-                f"The sampling rate is {sfreq:g} Hz, but rtesi takes {MIN_SFREQ} to {MAX_SFREQ} "
-                "Hz. Set the amplifier to a rate in that range."
-            )
+        check_sfreq(sfreq)
         self._resampler = Resampler(float(sfreq), OUTPUT_SFREQ, n_channels)
         self._high_pass = HighPass(BAND[0], OUTPUT_SFREQ, n_channels)
 

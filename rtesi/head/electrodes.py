@@ -9,6 +9,7 @@ import numpy as np
 from rtesi.arrays import Floats
 from rtesi.errors import RtesiError, listing
 from rtesi.head.sites import Positions, canonical, standard_sites
+from rtesi.limits import check_channel_count
 
 if TYPE_CHECKING:
     from mne.channels import DigMontage
@@ -50,6 +51,7 @@ def locate(ch_names: Sequence[str], montage: Montage = None) -> Floats:
 
 def check_distinct(ch_names: Sequence[str], keys: list[str]) -> None:
     """There must be enough channels, each at a place of its own."""
+    check_channel_count(len(keys), "The cap")
     if twice := [name for name, key in zip(ch_names, keys, strict=True) if keys.count(key) > 1]:
         raise RtesiError(
             f"Several channels name the same electrode: {listing(twice)}. "

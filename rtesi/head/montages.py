@@ -7,6 +7,7 @@ from pathlib import Path
 import mne
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
+from scipy.spatial.distance import cdist, pdist
 
 from rtesi.arrays import Floats
 from rtesi.errors import RtesiError, listing, suggestion
@@ -43,6 +44,31 @@ def montage_positions(montage: object) -> Positions:
     return _checked_fit(read_points(Path(name)), f'"{name}"')
 
 
+def measured_montage(electrodes: Positions, fiducials: Positions) -> mne.channels.DigMontage:
+    """It is refused if it does not fit a head."""
+    points = [*electrodes.items(), *fiducials.items()]
+    _checked_fit(points, "the header")
+    return mne.channels.make_dig_montage(dict(points))
+
+
+def is_generic(electrodes: Positions) -> bool:
+    """Whether they lie on a sphere, or are MNE's 10-05 sites, and so are nobody's in particular."""
+    cloud = np.array(list(electrodes.values()))
+    centre, radius = fit_sphere(cloud)
+    is_round = np.std(np.linalg.norm(cloud - centre, axis=1)) < 0.005 * radius
+    return is_round or any(is_copy(electrodes, f"{head}_1005") for head in ("colin27", "fsaverage"))
+
+
+def is_copy(electrodes: Positions, name: str) -> bool:
+    """Whether they are those of one of MNE's montages, in any unit and frame."""
+    sites = {canonical(n): xyz for n, xyz in points_of(mne.channels.make_standard_montage(name))}
+    pairs = [(xyz, sites[key]) for n, xyz in electrodes.items() if (key := canonical(n)) in sites]
+    if 2 * len(pairs) <= max(len(electrodes), 6):
+        return False
+    own, theirs = (pdist(cloud) for cloud in zip(*pairs, strict=True))
+    return bool(np.linalg.norm(unit(own) - unit(theirs)) < 0.005)
+
+
 def _checked_fit(points: Points, origin: str) -> Positions:
     fitted = _fit(points, origin)
     sites = _named_sites(list(fitted))
@@ -77,6 +103,7 @@ def _fit(points: Points, origin: str) -> Positions:
         named, targets = np.array([[positions[n] for n in sites], list(sites.values())])
         rotation = orthogonal_procrustes(named - named.mean(0), targets - targets.mean(0))[0]
     else:
+        _check_axes(cloud, directions, origin)
         log.warning("No fiducials in %s: taking x as right, y as front and z as up.", origin)
         rotation = _template_axes()
     return dict(zip(names, _onto_scalp(directions @ rotation), strict=True))
@@ -98,6 +125,21 @@ def _directions(cloud: Floats, names: list[str], origin: str) -> Floats:
             "off. Look for a mistyped number, and use one unit throughout."
         )
     return unit(cloud - centre)
+
+
+def _check_axes(cloud: Floats, directions: Floats, origin: str) -> None:
+    """A whole cap lies on top of the head, is longer than wide, and is the same on both sides."""
+    across, along = (
+        cdist(directions, directions * mirror).min(axis=1).mean()
+        for mirror in ([-1, 1, 1], [1, -1, 1])
+    )
+    (width, length, _), middle = np.ptp(cloud, axis=0), directions.mean(axis=0)
+    is_turned = across > 2 * along + 0.02 or 1.1 < width / length < 1.5
+    if np.linalg.norm(middle) < 0.65 and (unit(middle)[2] < 0.5 or is_turned):
+        raise RtesiError(
+            f"The positions in {origin} have no fiducials, and their axes are not x to the right, "
+            "y to the front and z up. Add rows for Nasion, LPA and RPA."
+        )
 
 
 def _named_sites(names: list[str]) -> Positions:

@@ -12,6 +12,7 @@ import numpy as np
 from rtesi.arrays import Floats
 from rtesi.errors import RtesiError, reason
 from rtesi.files import decode
+from rtesi.limits import MAX_MODEL_FILE, MAX_TEXT_FILE, check_size
 
 Points = list[tuple[str, Floats]]
 """Labelled points, the fiducials among them."""
@@ -30,6 +31,7 @@ def read_points(path: Path) -> Points:
             f'"{path}" is not a kind of position file that rtesi reads. '
             f"Save it as one of: {' '.join(readable)}."
         )
+    check_size(path, MAX_TEXT_FILE if suffix != ".fif" else MAX_MODEL_FILE)
     try:
         with warnings.catch_warnings(action="ignore"), mne.use_log_level("error"):
             return _read_table(_text(path)) if suffix in _TABLES else points_of(_read_mne(path))

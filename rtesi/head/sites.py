@@ -10,7 +10,7 @@ from rtesi.head.template import template_array
 Positions = dict[str, Floats]
 """Electrode positions by canonical name."""
 
-_DECORATION = re.compile(r"^EEG[ _:-]*(?=.)|[ _-]+(REF|LE|AR|AVG|CAR)$")
+_DECORATION = re.compile(r"^EEG[ _:-]*(?=.)|[ _:-]+(REF|LE|AR|AVG|CAR)$")
 _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 
 CAP_8 = "Fp1 Fp2 C3 C4 P7 P8 O1 O2".split()
@@ -28,7 +28,7 @@ CAP_64 = (
 
 def canonical(label: str) -> str:
     """The name by which a label is matched: "EEG t3-Ref" and "T7.." are both "T7"."""
-    name = _DECORATION.sub("", label.upper().strip(". \t"))
+    name = _DECORATION.sub("", " ".join(label.upper().split()).strip(". \0"))
     return _OLD_NAMES.get(name, name)
 
 

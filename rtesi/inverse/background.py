@@ -6,12 +6,12 @@ It is that of the channels after `Head.reference`.
 import numpy as np
 
 from rtesi.arrays import Floats, Samples
+from rtesi.dsp.mend import Mender
 from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME, Preprocessor
 from rtesi.errors import RtesiError
 from rtesi.head.head import Head
 
 MIN_BASELINE, MAX_BASELINE = 4.0, 120.0
-MAX_VOLTS = 1e9  # beyond any unit mix-up; larger values would overflow float32 when squared
 
 _SHRINKAGE = 0.001
 _TEMPLATE_SENSOR_NOISE = 0.05  # of the cortical background's variance
@@ -67,9 +67,7 @@ def filter_baseline(baseline: Samples, sfreq: float) -> Samples:
             f"The baseline lasts {duration:.1f} s, and calibration needs at least "
             f"{MIN_BASELINE:g} s. Record about 30 s of rest with open eyes."
         )
-    is_readable = np.abs(baseline) < MAX_VOLTS
-    held = np.maximum.accumulate(is_readable * np.arange(baseline.shape[1]), axis=1)
-    baseline = np.take_along_axis(np.where(is_readable, baseline, 0), held, axis=1)
+    baseline = Mender(len(baseline)).mend(baseline.T)[0].T
     return preprocessor.process(baseline)[:, round(SETTLING_TIME * OUTPUT_SFREQ) :]
 
 

@@ -1,7 +1,9 @@
 """Model folders: an ONNX graph, arrays and a manifest. See docs/training.md for the format."""
 
 import hashlib
+import io
 import json
+import zipfile
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -12,6 +14,7 @@ from rtesi.files import replacing
 from rtesi.head.head import Head
 from rtesi.head.storage import pack_head, unpack_head
 from rtesi.inverse.adapter import AdapterSettings
+from rtesi.limits import MAX_MODEL_FILE, MAX_TEXT_FILE, check_archive, check_size
 
 FORMAT_VERSION = 3
 MANIFEST, GRAPH, HEAD, WEIGHTS = "manifest.json", "model.onnx", "head.npz", "weights.npz"
@@ -67,9 +70,9 @@ def load_bundle(folder: Path) -> NetworkModel:
         raise damaged(folder, f"it has no {Path(error.filename).name}") from error
     except KeyError as error:
         raise damaged(folder, f"{MANIFEST} has no {error}") from error
-    except OSError as error:
+    except (OSError, zipfile.BadZipFile) as error:
         raise damaged(folder, reason(error)) from error
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, RecursionError) as error:
         raise damaged(folder, f"{MANIFEST} is not valid ({reason(error)})") from error
 
 
@@ -81,7 +84,7 @@ def damaged(folder: Path | str, cause: str) -> RtesiError:
 
 
 def _read(folder: Path) -> NetworkModel:
-    manifest = json.loads((folder / MANIFEST).read_bytes())
+    manifest = json.loads(check_size(folder / MANIFEST, MAX_TEXT_FILE).read_bytes())
     if (version := _number(manifest, "format_version", 1, 1e6)) > FORMAT_VERSION:
         raise RtesiError(
             f'The model in "{folder}" has format version {version:g}, and this rtesi reads up '
@@ -90,10 +93,12 @@ def _read(folder: Path) -> NetworkModel:
     if version == 1:
         manifest["scale_by_field_power"] = False
     names = [GRAPH, *(name for name in (HEAD, WEIGHTS) if name in manifest["sha256"])]
-    files = {name: (folder / name).read_bytes() for name in names}
+    files = {name: check_size(folder / name, MAX_MODEL_FILE).read_bytes() for name in names}
     for name, data in files.items():
         if hashlib.sha256(data).hexdigest() != manifest["sha256"][name]:
             raise damaged(folder, f"{name} does not match its checksum")
+        if name != GRAPH:
+            check_archive(io.BytesIO(data), MAX_MODEL_FILE)
     if not isinstance(scale_by_field_power := manifest["scale_by_field_power"], bool):
         raise ValueError("scale_by_field_power must be true or false")
     reads_channels = manifest["adapter"] is None and HEAD in files

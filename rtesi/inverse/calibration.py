@@ -2,8 +2,7 @@
 
 import hashlib
 import logging
-import zipfile
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -23,6 +22,7 @@ from rtesi.inverse.background import (
     template_background,
     whitening,
 )
+from rtesi.limits import MAX_CALIBRATION, check_archive
 from rtesi.quality.origins import Origins
 from rtesi.quality.screening import screen
 
@@ -33,7 +33,6 @@ SUFFIX = ".npz"
 
 _MIN_SOUND = 0.8 * (MIN_BASELINE - SETTLING_TIME)
 _MOST_NOISE = 2.0  # times the median channel's RMS
-_MAX_BYTES = 1 << 29
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +68,7 @@ class Calibration:
         if not is_sound.all():
             lost = (~is_sound).sum() / OUTPUT_SFREQ
             log.info("Left %.1f s with artifacts or gaps out of the calibration.", lost)
-        samples = with_stand_ins(head, eeg[:, is_sound], bads)
+        samples = _with_stand_ins(head, eeg[:, is_sound], bads)
         limit = _MOST_NOISE * np.median((head.reference @ samples).std(axis=1))
         for row in (row for row, why in faults.items() if why == "noisy"):
             # A noisy electrode seldom gets wholly quiet, and what is left would look like a source.
@@ -86,6 +85,13 @@ class Calibration:
             )
         rows = [keys.index(canonical(name)) for name in ch_names]
         return replace(self, ch_names=list(ch_names), samples=self.samples[rows])
+
+    def extended(self, head: Head, rows: Mapping[int, int]) -> Self:
+        """For another cap, given which row here each of its channels is. Others get stand-ins."""
+        samples = np.zeros((len(head.ch_names), self.samples.shape[1]))
+        samples[list(rows)] = self.samples[list(rows.values())]
+        new = [row for row in range(len(samples)) if row not in rows]
+        return type(self)(head.ch_names, _with_stand_ins(head, samples, new) if new else samples)
 
     def save(self, path: Path) -> None:
         check_name(path)
@@ -114,9 +120,7 @@ class Calibration:
 
     @classmethod
     def _read(cls, path: Path) -> Self:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
-                raise ValueError("it is too large")
+        check_archive(path, MAX_CALIBRATION)
         with np.load(path) as arrays:
             if (version := int(arrays["calibration_format"])) > FORMAT_VERSION:
                 raise RtesiError(
@@ -133,7 +137,7 @@ class Calibration:
         return hashlib.sha256(names + self.samples.astype("<f8").tobytes()).hexdigest()
 
 
-def with_stand_ins(head: Head, eeg: Samples, rows: list[int]) -> Samples:
+def _with_stand_ins(head: Head, eeg: Samples, rows: list[int]) -> Samples:
     """Those channels as the others predict them."""
     samples = interpolation(head, template_background(head), rows) @ eeg
     for number, row in enumerate(rows, 1):

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from rtesi.arrays import Floats, Ints, Samples
+from rtesi.head.head import Head
 from rtesi.inverse.calibration import Calibration
 from rtesi.inverse.delay import signal_delay
-from rtesi.inverse.estimate import Peak
+from rtesi.inverse.estimate import Estimate, Peak
 from rtesi.inverse.self_calibrating import SelfCalibratingLocalizer
 
 
@@ -38,8 +39,23 @@ class LiveLocalizer(SelfCalibratingLocalizer):
     def calibration(self) -> Calibration | None:
         return self._setup.calibration
 
-    def use(self, calibration: Calibration, origin: str) -> None:
-        self._rebuild(calibration.pick(self._head.ch_names, origin))
+    @property
+    def n_unreadable(self) -> int:
+        """NaN and infinite values since the last reset."""
+        return self._mender.n_unreadable
+
+    @property
+    def head(self) -> Head:
+        return self._head
+
+    @property
+    def named(self) -> list[str]:
+        """The channels that are named bad."""
+        return [self._head.ch_names[row] for row in sorted(self._named)]
+
+    def use(self, calibration: Calibration) -> None:
+        """It must be of the head's channels."""
+        self._rebuild(calibration)
 
     def ask_bads(self, names: Sequence[str]) -> None:
         """`set_bads` from any thread, with no wait for the new adapter."""
@@ -55,6 +71,7 @@ class LiveLocalizer(SelfCalibratingLocalizer):
         """Samples are missing after that many of those that come next."""
         length = max(after + self._memory, self.n_missing)  # a long hop is flagged too
         self._gap_until = max(self._gap_until, self._n_seen + length)
+        self._mender.expect_step(after)
 
     def feed(self, rows: Floats) -> bool:
         """Take volts (times, channels), `n_missing` at most. Whether they end the hop."""
@@ -71,6 +88,10 @@ class LiveLocalizer(SelfCalibratingLocalizer):
 
     def peak(self, power: Floats) -> Peak:
         return self._peak(power)
+
+    def estimate(self, sample: int) -> Estimate:
+        """All of the hop's results at once."""
+        return self._estimate(sample)
 
     def prepare(self) -> None:
         self._prepare()

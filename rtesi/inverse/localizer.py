@@ -1,6 +1,7 @@
 """The whole pipeline, from raw volts to source estimates."""
 
 import logging
+import math
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -11,13 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtesi.arrays import Floats, Ints, Mask, Samples
+from rtesi.dsp.mend import Mender
 from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME, Preprocessor
 from rtesi.dsp.window import Recent, SlidingPower
 from rtesi.errors import RtesiError, suggestion
 from rtesi.head.caps import own_head
 from rtesi.head.electrodes import Montage
 from rtesi.head.sites import CAP_19
-from rtesi.inverse.background import MAX_VOLTS, filter_baseline, without_padding
+from rtesi.inverse.background import filter_baseline, without_padding
 from rtesi.inverse.calibration import Calibration
 from rtesi.inverse.estimate import Estimate, Peak
 from rtesi.inverse.models import Model, open_model
@@ -157,9 +159,7 @@ class Localizer:
         while len(rows):
             n_missing = self._n_missing()
             if self._feed(rows[:n_missing]):
-                regions, sources, power = self._regions(), self._finish(), self._power.mean()
-                parts = sources, power, regions, self._flags(), self._peak(power), tuple(self.bads)
-                estimates.append(Estimate(self._n_seen - 1, *parts))
+                estimates.append(self._estimate(self._n_seen - 1))
                 self._prepare()
             rows = rows[n_missing:]
         return estimates
@@ -173,7 +173,7 @@ class Localizer:
             self._setup = Setup(self._solver, self._head, self._setup.calibration, self._named)
         self._guard = self._setup.kit and Guard(self._setup.kit, self._named)
         self._n_seen = self._n_out = self._gap_until = 0
-        self._last_good: Floats = np.zeros(len(self.ch_names))
+        self._mender = Mender(len(self.ch_names))
         self._unreadable: Mask | None = None
         self._pending: list[Floats] = []
         self._sources: Samples | None = None
@@ -212,25 +212,27 @@ class Localizer:
             return False
         self._cleaned = self._pending
         if self._guard:
-            self._guard.begin_hop(self._last_good, self._unreadable)
+            self._guard.begin_hop(self._mender.last, self._unreadable)
             self._cleaned = list(map(self._guard.clean, self._pending))
         return True
 
     def _filtered(self, rows: Floats) -> list[Floats]:
-        if not np.vdot(rows, rows) < MAX_VOLTS**2:
-            self._mend(rows)
-        self._last_good = rows[-1]
+        rows, unreadable = self._mender.mend(rows)
+        if unreadable is not None:
+            self._unreadable = unreadable | (
+                False if self._unreadable is None else self._unreadable
+            )
+            if not self._setup.dropped.issuperset(np.flatnonzero(unreadable).tolist()):
+                self._flag_gap(self._n_missing())
         return self._preprocessor.push(rows)
 
-    def _mend(self, rows: Floats) -> None:
-        is_bad = ~(np.abs(rows) < MAX_VOLTS)
-        for row, where in zip(rows, is_bad, strict=True):
-            np.copyto(row, self._last_good, where=where)
-            self._last_good = row
-        channels = np.asarray(is_bad.any(axis=0))
-        self._unreadable = channels if self._unreadable is None else channels | self._unreadable
-        if not self._setup.dropped.issuperset(np.flatnonzero(channels).tolist()):
-            self._gap_until = max(self._gap_until, self._n_seen + self._n_missing() + self._memory)
+    def _flag_gap(self, after: int = 0) -> None:
+        self._gap_until = max(self._gap_until, self._n_seen + after + self._memory)
+
+    def _estimate(self, sample: int) -> Estimate:
+        regions, sources, power = self._regions(), self._finish(), self._power.mean()
+        peak = self._peak(power)
+        return Estimate(sample, sources, power, regions, self._flags(), peak, tuple(self.bads))
 
     def _regions(self) -> Samples:
         regions = self._solver.regions(self._cleaned, self._setup.adapter)
@@ -240,7 +242,12 @@ class Localizer:
         n_times = len(self._cleaned)
         self._solved = self._solver.solve(self._cleaned, self._setup.adapter)
         if self.backend != self._backend:  # any recurrent state stayed behind on the GPU
-            self._backend, self._gap_until = self.backend, self._n_seen + self._memory
+            self._backend = self.backend
+            self._flag_gap()
+        if not all(math.isfinite(currents.dot(currents)) for currents in self._solved[-n_times:]):
+            self._solved = [np.zeros_like(currents) for currents in self._solved]
+            self._solver.reset()
+            self._flag_gap()
         sources = self._sources = np.empty((len(self.positions), n_times), np.float32)
         for time in range(-n_times, 0):  # a fixed window's older samples count only for `power`
             sources[:, time] = self._solved[time]

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from rtesi.arrays import Floats, Ints
+from rtesi.arrays import Floats
 from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME
 from rtesi.errors import RtesiError
 from rtesi.inverse.background import MAX_BASELINE, MIN_BASELINE
@@ -39,11 +39,6 @@ class SelfCalibratingLocalizer(Localizer):
             return 1.0
         length = self._again or _FIRST_LENGTH
         return min(len(self._baseline), length) / (length + self._handover.wait)
-
-    @property
-    def eeg_rows(self) -> Ints:
-        """The channels that are not MEG."""
-        return np.sort(self._order[np.array(self._head.kinds) == "eeg"])
 
     def recalibrate(self, duration: float) -> None:
         """On the next seconds, with the old calibration in force until then. From any thread."""
@@ -80,7 +75,7 @@ class SelfCalibratingLocalizer(Localizer):
             self._baseline += [sample.copy() for sample in eeg[max(0, len(eeg) - settled) :]]
         length = self._again or _FIRST_LENGTH
         if len(self._baseline) >= length and not self._handover.is_busy:
-            raw, dropped = self._last_good.copy(), self._wanted_out()
+            raw, dropped = self._mender.last.copy(), self._wanted_out()
             learn = partial(self._learn, self._baseline[:length], raw, self._named, dropped)
             self._handover.start(learn, self._n_out)
             self._is_learning = True

@@ -57,10 +57,12 @@ class Setup:
         if head.is_eeg:
             count = len(head.ch_names)
             unknown = np.full(count, DEFAULT_ALLOWANCE), np.zeros(count, bool)
+            allowance, was_alive = habits(calibration.samples) if calibration else unknown
             self.kit = Kit(
                 Origins(part, whitening(part, usual), spread),
                 Repair(part, whitener, spread),
-                *(unknown if calibration is None else habits(calibration.samples)),
+                allowance,
+                was_alive,
                 calibration is not None,
                 dropped,
             )

@@ -1,42 +1,59 @@
 """`rtesi localize`."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 from rtesi.acquire.recording import Recording
-from rtesi.acquire.units import check_size
 from rtesi.errors import RtesiError
-from rtesi.offline.outputs import open_output
+from rtesi.inverse.estimate import Estimate
+from rtesi.offline.outputs import output_format
 from rtesi.options import Options
-from rtesi.pipeline import PipelineFactory
+from rtesi.pipeline.chain import Chain
+from rtesi.pipeline.factory import ChainFactory
 
 log = logging.getLogger(__name__)
+
+_BLOCK_SECONDS = 2
 
 
 def localize_file(
     file: Path, paths: list[Path], options: Options, on_progress: Callable[[float], None]
 ) -> list[Path]:
     """Gives the files that it wrote."""
-    recording = Recording(file)
-    factory = PipelineFactory(options)
-    outputs = [open_output(path, factory.model.sources) for path in paths]
-    if options.montage and Path(options.montage).resolve() in map(Path.resolve, paths):
-        raise RtesiError(f'--out would overwrite the montage "{options.montage}". Rename it.')
-    selection, localizer = factory.build(recording.header)
-    if recording.n_times < round(localizer.hop * localizer.sfreq):
+    recording = Recording(file, options.stream, options.unit)
+    factory = ChainFactory(options)
+    formats = {path: output_format(path, factory.model.sources) for path in paths}
+    for given in options.montage, options.calibration, options.save_calibration:
+        if given and Path(given).resolve() in map(Path.resolve, paths):
+            raise RtesiError(f'--out would overwrite "{given}". Choose another name.')
+    chain = factory.build(recording.header, recording.unit)
+    if recording.n_times < chain.localizer.n_missing:
         raise RtesiError(f'"{file}" is shorter than one hop. Choose a shorter --hop.')
-    first_second = recording.read(0, round(recording.sfreq))[selection.picks]
-    check_size(first_second[localizer.eeg_rows], "Check the unit in the file's header.")
+    recording.review(chain.scaler)
 
-    for block in recording.blocks():
-        for estimate in localizer.push(block[selection.picks]):
+    with ExitStack() as stack:
+        outputs = [kind(stack, path, chain, recording) for path, kind in formats.items()]
+        for estimate in _estimates(recording, chain):
             for output in outputs:
                 output.add(estimate)
             on_progress(estimate.sample / recording.n_times)
-    if not localizer.calibrated:
+        written = [path for output in outputs for path in output.finish()]
+    if not chain.localizer.calibrated:
         log.warning(
             "The recording ended before calibration did, so all estimates are uncalibrated "
             "and less accurate. Give a resting recording with --calibration."
         )
-    return [path for output in outputs for path in output.save(localizer)]
+    return written
+
+
+def _estimates(recording: Recording, chain: Chain) -> Iterator[Estimate]:
+    if gaps := set(recording.gaps):
+        log.warning('The recording has %d gap(s), flagged "gap" in the results.', len(gaps))
+    starts = sorted({*range(0, recording.n_times, round(_BLOCK_SECONDS * recording.sfreq)), *gaps})
+    for start, stop in zip(starts, [*starts[1:], recording.n_times], strict=True):
+        if start in gaps:
+            chain.localizer.mark_gap()
+        if start < recording.n_times:
+            yield from chain.push(recording.values(start, stop))

@@ -2,120 +2,142 @@
 
 import csv
 import re
-import tempfile
+import struct
 from abc import ABC, abstractmethod
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import mne
 import numpy as np
 
-from rtesi.arrays import Floats
+from rtesi.acquire.recording import Recording
 from rtesi.errors import RtesiError
 from rtesi.files import replacing, writable_folder
 from rtesi.head.sources import SourceSpace
 from rtesi.inverse.estimate import Estimate
-from rtesi.inverse.localizer import Localizer
+from rtesi.offline.spool import Spool, TextSpool, write_npz
+from rtesi.pipeline.chain import Chain
 
 NPZ_FORMAT_VERSION = 1
 
 
 class Output(ABC):
-    """Keeps only what its format needs of each estimate."""
+    """Writes to scratch files, which take their places when the stack closes with no error."""
 
-    def __init__(self, path: Path, sources: SourceSpace) -> None:
-        self._path, self._sources = path, sources
-        self._arrays: list[Floats] = []
-        self._samples: list[int] = []
-        self._flags: list[str] = []
-
-    def add(self, estimate: Estimate) -> None:
-        self._arrays.append(self._part(estimate))
-        self._samples.append(estimate.sample)
-        self._flags.append(" ".join(estimate.flags))
+    def __init__(self, stack: ExitStack, path: Path, chain: Chain, recording: Recording) -> None:
+        self._stack, self._path, self._recording = stack, path, recording
+        self._localizer = chain.localizer
+        self._open()
 
     @abstractmethod
-    def save(self, localizer: Localizer) -> list[Path]: ...
+    def add(self, estimate: Estimate) -> None: ...
+
+    def finish(self) -> list[Path]:
+        return [self._path]
 
     @abstractmethod
-    def _part(self, estimate: Estimate) -> Floats:
-        """(rows, times)"""
+    def _open(self) -> None: ...
+
+    def _scratch(self, path: Path) -> Path:
+        return self._stack.enter_context(replacing(path))
+
+    def _output_time(self, index: int) -> float:
+        return (index + 1) / self._localizer.output_sfreq - 1 / self._localizer.sfreq
 
 
 class _Power(Output):
-    def __init__(self, path: Path, sources: SourceSpace) -> None:
-        super().__init__(path, sources)
-        self._peaks: list[tuple[float, ...]] = []
-        self._bads: list[str] = []
+    def _open(self) -> None:
+        self._spools = {"power": Spool(self._stack, self._path.parent, np.float32, is_last=True)}
+        self._flags, self._bads = TextSpool(), TextSpool()
 
     def add(self, estimate: Estimate) -> None:
-        super().add(estimate)
-        peak = estimate.peak
+        peak, stamps = estimate.peak, self._recording.stamps
         assert peak is not None
-        radius = np.nan if peak.radius is None else peak.radius
-        self._peaks.append((*peak.position, radius, peak.explained))
-        self._bads.append(",".join(estimate.bads))
+        entries: dict[str, Any] = {
+            "times": estimate.sample / self._localizer.sfreq,
+            "power": estimate.power,
+            "peak_positions": peak.position,
+            "peak_radii": np.nan if peak.radius is None else peak.radius,
+            "peak_explained": peak.explained,
+        }
+        if stamps is not None:
+            entries["timestamps"] = stamps[estimate.sample]
+        for name, entry in entries.items():
+            if name not in self._spools:
+                self._spools[name] = Spool(self._stack, self._path.parent, float)
+            self._spools[name].add(entry)
+        self._flags.add(" ".join(estimate.flags))
+        self._bads.add(",".join(estimate.bads))
 
-    def _part(self, estimate: Estimate) -> Floats:
-        return estimate.power[:, None]
-
-    def save(self, localizer: Localizer) -> list[Path]:
-        peaks = np.array(self._peaks)
+    def finish(self) -> list[Path]:
+        localizer = self._localizer
         arrays: dict[str, Any] = {
             "format_version": NPZ_FORMAT_VERSION,
-            "times": np.array(self._samples) / localizer.sfreq,
             "positions": localizer.positions,
-            "power": np.hstack(self._arrays),
             "flags": self._flags,
-            "peak_positions": peaks[:, :3],
-            "peak_radii": peaks[:, 3],
-            "peak_explained": peaks[:, 4],
             "bads": self._bads,
             "ch_names": localizer.ch_names,
             "region_names": localizer.region_names,
             "source_regions": localizer.source_regions,
         }
-        with replacing(self._path) as scratch, scratch.open("wb") as file:
-            np.savez(file, **arrays)
+        write_npz(self._scratch(self._path), arrays | self._spools)
         return [self._path]
 
 
 class _Currents(Output):
-    def _part(self, estimate: Estimate) -> Floats:
-        return estimate.sources
+    """MNE writes an .stc file only from memory. It is a header, then time after time."""
 
-    def save(self, localizer: Localizer) -> list[Path]:
-        sources = self._sources
+    def _open(self) -> None:
+        sources, stem = self._localizer.head.sources, re.sub("-(lh|rh|vl)$", "", self._path.stem)
         sides = ("vl",) if sources.is_volume else ("lh", "rh")
-        vertices = [sources.vertices[sources.parts == part] for part in range(len(sides))]
-        start, step = _output_times(localizer, 1)[0], 1 / localizer.output_sfreq
-        kind = mne.VolSourceEstimate if sources.is_volume else mne.SourceEstimate
-        stc = kind(np.hstack(self._arrays), vertices, start, step, sources.subject or None)
-        folder, stem = self._path.parent, re.sub("-(lh|rh|vl)$", "", self._path.stem)
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            stc.save(Path(scratch, "new"), ftype="stc", verbose="error")
-            return [
-                Path(scratch, f"new-{side}.stc").replace(folder / f"{stem}-{side}.stc")
-                for side in sides
-            ]
+        self._paths = [self._path.with_name(f"{stem}-{side}.stc") for side in sides]
+        self._files = [self._stack.enter_context(self._scratch(p).open("wb")) for p in self._paths]
+        self._rows = [sources.parts == part for part in range(len(sides))]
+        self._n_times = 0
+        self._write_headers()
+
+    def add(self, estimate: Estimate) -> None:
+        for file, rows in zip(self._files, self._rows, strict=True):
+            file.write(estimate.sources[rows].T.astype(">f4").tobytes())
+        self._n_times += estimate.sources.shape[1]
+
+    def finish(self) -> list[Path]:
+        self._write_headers()
+        return self._paths
+
+    def _write_headers(self) -> None:
+        start, step = 1000 * self._output_time(0), 1000 / self._localizer.output_sfreq
+        for file, rows in zip(self._files, self._rows, strict=True):
+            vertices = self._localizer.head.sources.vertices[rows]
+            file.seek(0)
+            file.write(
+                struct.pack(
+                    f">ff{len(vertices) + 2}I", start, step, len(vertices), *vertices, self._n_times
+                )
+            )
 
 
 class _Regions(Output):
-    def _part(self, estimate: Estimate) -> Floats:
-        return estimate.regions
+    def _open(self) -> None:
+        names = [_as_text(name) for name in self._localizer.region_names]
+        encoding = "ascii" if "".join(names).isascii() else "utf-8-sig"  # as Excel wants it
+        file = self._scratch(self._path).open("w", encoding=encoding, newline="")
+        self._table, self._n_times = csv.writer(self._stack.enter_context(file)), 0
+        self._table.writerow(["time", *names, "flags"])
 
-    def save(self, localizer: Localizer) -> list[Path]:
-        flags = np.repeat(self._flags, [part.shape[1] for part in self._arrays])
-        times = _output_times(localizer, len(flags))
-        with replacing(self._path) as scratch, scratch.open("w", newline="") as file:
-            table = csv.writer(file)
-            table.writerow(["time", *localizer.region_names, "flags"])
-            for time, currents, flag in zip(times, np.hstack(self._arrays).T, flags, strict=True):
-                table.writerow([f"{time:.6f}", *currents, flag])
-        return [self._path]
+    def add(self, estimate: Estimate) -> None:
+        for currents in estimate.regions.T:
+            time = self._output_time(self._n_times)
+            self._table.writerow([f"{time:.6f}", *currents, " ".join(estimate.flags)])
+            self._n_times += 1
 
 
-def open_output(path: Path, sources: SourceSpace) -> Output:
+def _as_text(name: str) -> str:
+    """A spreadsheet would take others for a formula, a number or a date."""
+    return name if name[:1].isalpha() else f"'{name}"
+
+
+def output_format(path: Path, sources: SourceSpace) -> type[Output]:
     formats: dict[str, type[Output]] = {".npz": _Power, ".stc": _Currents, ".csv": _Regions}
     if path.suffix.lower() not in formats or path.is_dir():
         raise RtesiError(
@@ -133,8 +155,4 @@ def open_output(path: Path, sources: SourceSpace) -> Output:
             "has a mix. Write .npz, or make the forward solution of a single volume."
         )
     writable_folder(path.parent)
-    return formats[path.suffix.lower()](path, sources)
-
-
-def _output_times(localizer: Localizer, count: int) -> Floats:
-    return np.arange(1, count + 1) / localizer.output_sfreq - 1 / localizer.sfreq
+    return formats[path.suffix.lower()]

@@ -15,7 +15,7 @@ from rtesi.head.head import Head
 from rtesi.inverse.background import filter_baseline
 from rtesi.inverse.models import Model
 from rtesi.options import BASELINE_DURATION, Options
-from rtesi.pipeline import Baseline
+from rtesi.pipeline.baseline import Baseline
 
 _MIN_DURATION, _MAX_DURATION = 20.0, 1200.0
 
@@ -35,7 +35,7 @@ class Prepared:
         selection = select_channels(recording.header, options, model.head)
         head = model.wear(selection.ch_names, selection.montage)
         order = [selection.ch_names.index(name) for name in head.ch_names]
-        raw = recording.read(0, round(_MAX_DURATION * recording.sfreq))[selection.picks][order]
+        raw = recording.volts(selection.picks, _MAX_DURATION, head.is_eeg)[order]
         if raw.shape[1] < _MIN_DURATION * recording.sfreq or not np.isfinite(raw).all():
             raise RtesiError(
                 f'"{path}" is shorter than {_MIN_DURATION:g} s, or has NaN or infinite samples. '
@@ -46,6 +46,6 @@ class Prepared:
             return cls(
                 head, eeg, eeg[:, : round((BASELINE_DURATION - SETTLING_TIME) * OUTPUT_SFREQ)]
             )
-        rest = Baseline(options.calibration)
-        samples = rest.samples(recording.header, selection)[order]
+        rest = Baseline(options)
+        samples = rest.samples(recording.header, selection, head.is_eeg)[order]
         return cls(head, eeg, filter_baseline(samples, rest.sfreq))

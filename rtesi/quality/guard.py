@@ -40,7 +40,7 @@ class Guard:
         self._bursts, self._blink = np.zeros(n_channels), 0.0
         self._unreadable = np.zeros(n_channels, bool)
         self._raw: Floats = np.zeros(n_channels)
-        self._raw_before = self._raw
+        self._raw_before: Floats = self._raw
         self.saw_artifact = self._is_new_hop = False
         """In this hop. One that has no sample of its own repeats the last one's."""
         self._kit, self._named = kit, named

@@ -1,5 +1,6 @@
 """Saving and restoring a training run, as plain arrays. See docs/training.md for the format."""
 
+import hashlib
 import io
 import json
 import zipfile
@@ -12,9 +13,10 @@ import torch
 
 from rtesi.errors import RtesiError, reason
 from rtesi.files import replacing
+from rtesi.limits import MAX_MODEL_FILE, check_archive
 from rtesi.training.networks import Network
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass
@@ -44,12 +46,13 @@ def save_checkpoint(run: Run, path: Path) -> None:
         for key, value in run.optimizer.state.get(parameter, {}).items():
             arrays[f"optimizer/{name}/{key}"] = value.cpu().numpy()
     with replacing(path) as scratch:
-        np.savez(scratch, **arrays)
+        np.savez(scratch, **arrays, sha256=_checksum(arrays))
 
 
 def restore_checkpoint(run: Run, content: bytes, path: Path) -> None:
     """`content` is that of the file at `path`, which may be on another computer."""
     try:
+        check_archive(io.BytesIO(content), MAX_MODEL_FILE)
         with np.load(io.BytesIO(content)) as arrays:
             _restore(run, dict(arrays), path)
     except RtesiError:
@@ -68,6 +71,8 @@ def _restore(run: Run, arrays: dict[str, Any], path: Path) -> None:
             f'The checkpoint "{path}" has format version {version}, and this rtesi reads up to '
             f"{FORMAT_VERSION}. Upgrade rtesi."
         )
+    if version >= 3 and str(arrays.pop("sha256")) != _checksum(arrays):
+        raise ValueError("it does not match its checksum")
     if version == 1:
         arrays["weights/state"] = arrays.pop("state")
     saved = Progress(**header)
@@ -91,3 +96,10 @@ def _restore(run: Run, arrays: dict[str, Any], path: Path) -> None:
     for name, parameter in run.network.named_parameters():
         run.optimizer.state[parameter] = under(f"optimizer/{name}/")
     run.progress = saved
+
+
+def _checksum(arrays: dict[str, Any]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(name.encode() + np.asarray(arrays[name]).tobytes())
+    return digest.hexdigest()

@@ -1,11 +1,12 @@
-import numpy as np
+import random
+
 import pytest
 
 from rtesi import RtesiError
 from rtesi.acquire.channels import select_channels
 from rtesi.acquire.header import Channel, Header
-from rtesi.acquire.units import check_size, declared_volts, guess_volts, typed_volts
-from rtesi.head.sites import CAP_19
+from rtesi.cli.flags import names
+from rtesi.head.sites import CAP_19, CAP_64, canonical
 from rtesi.options import Options
 
 BIOSEMI = [f"{bank}{k}" for bank in "ABCD" for k in range(1, 33)]
@@ -45,36 +46,45 @@ def test_a_mistyped_exclusion_is_refused():
         select(CAP_19, exclude=("Fp11",))
 
 
+def test_any_order_spelling_and_company_gives_the_same_electrodes():
+    rng, others = random.Random(0), ["Counter", "TRG", "ACC_X", "VEOG", "Right AUX", "EX1", "MkIdx"]
+    old = {"T7": "T3", "T8": "T4", "P7": "T5", "P8": "T6"}
+    for _ in range(200):
+        sites = rng.sample(CAP_64, rng.randint(8, 64))
+        form = rng.choice(["{}", " {} ", "{:.<4}", "EEG {}", "EEG {}-Ref", "{}-A1", "{} - M1M2"])
+        case = rng.choice([str, str.upper, str.lower])
+        labels = {case(form.format(rng.choice([s, old.get(s, s)]))): s for s in sites}
+        shuffled = rng.sample([*labels, *others], len(labels) + len(others))
+        selection = select(shuffled)
+        assert [labels[shuffled[k]].upper() for k in selection.picks] == [
+            canonical(name) for name in selection.ch_names
+        ]
+        assert len(selection.picks) == len(sites)
+
+
+def test_a_few_bipolar_channels_are_left_out(caplog):
+    assert select([*CAP_19, "Fp1-F7", "T9-T10"]).ch_names == CAP_19
+    assert "Left out as bipolar: Fp1-F7, T9-T10" in caplog.text
+
+
 @pytest.mark.parametrize(
-    ("unit", "volts"),
+    "text",
     [
-        ("microvolts", 1e-6),
-        ("uV", 1e-6),
-        ("\N{MICRO SIGN}V", 1e-6),
-        ("-6", 1e-6),
-        ("mV", 1e-3),
-        ("Volts", 1),
-        ("", None),
+        "Fp1\nFp2\nCz\n",
+        "# cap\n\n1 ; Fp1\n2 ; Fp2\n3 ; Cz\n;\n",
+        "Fp1, Fp2, Cz",
+        "Fp1 Fp2 Cz",
+        "name\ttype\nFp1\tEEG\nFp2\tEEG\nCz\tEEG",
+        'Booth 1\n\nNo;Label;kOhm\n1;"Fp1";4,5\n2;Fp2;3\n3;Cz;2',
     ],
 )
-def test_declared_units(unit, volts):
-    assert declared_volts(unit, "Amp") == volts
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_channel_files_as_people_save_them(tmp_path, text, encoding):
+    (tmp_path / "cap.CSV").write_text(text, encoding, newline="\r\n")
+    assert names([str(tmp_path / "cap.CSV")]) == ("Fp1", "Fp2", "Cz")
 
 
-def test_a_unit_that_is_no_voltage_is_refused():
-    with pytest.raises(RtesiError, match=r'"counts", which is no voltage.*--unit'):
-        declared_volts("counts", "Amp")
-    for typed in ("furlongs", "0", "-6", "nan"):
-        with pytest.raises(RtesiError, match="not a unit of voltage"):
-            typed_volts(typed)
-
-
-def test_an_undeclared_unit_is_told_from_the_signals_size():
-    eeg = np.random.default_rng(0).normal(0, 2e-5, (19, 5))
-    assert [guess_volts(values) for values in (eeg, 1e6 * eeg, 0 * eeg)] == [1, 1e-6, None]
-
-
-@pytest.mark.parametrize(("size", "warned"), [(2e-5, False), (20, True), (2e-11, True), (0, True)])
-def test_a_signal_of_impossible_size_gets_a_warning(caplog, size, warned):
-    check_size(np.random.default_rng(0).normal(0, size, (19, 100)), "Check the unit.")
-    assert ("Check the unit." in caplog.text) == warned
+def test_a_channel_table_with_no_heading_is_refused(tmp_path):
+    (tmp_path / "cap.csv").write_text("Fp1,EEG\nFp2,EEG")
+    with pytest.raises(RtesiError, match="several columns"):
+        names([str(tmp_path / "cap.csv")])

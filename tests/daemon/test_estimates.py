@@ -29,7 +29,7 @@ def test_closed_eyes_put_the_peak_in_occipital_cortex(recordings, daemon, subscr
     with Amplifier([channel.label for channel in closed.header.channels], 160) as amplifier:
         daemon("--calibration", recordings / f"{person}R01.edf")
         client = subscribe("power")
-        messages = play(amplifier, client, closed.read(0, closed.n_times), hop_length=3)
+        messages = play(amplifier, client, closed.values(0, closed.n_times).T, hop_length=3)
         head = client.describe()
 
     assert [message.seq for message in messages] == list(range(closed.n_times // 3))

@@ -105,7 +105,7 @@ def test_a_signal_ends_it_cleanly(daemon, subscribe, stack, state, stop):
 
 def test_nothing_that_it_imports_needs_the_train_extra():
     code = (
-        "import sys, rtesi.cli, rtesi.client, rtesi.daemon.service, rtesi.pipeline;"
+        "import sys, rtesi.cli, rtesi.client, rtesi.daemon.service, rtesi.pipeline.factory;"
         "import rtesi.demo.session, rtesi.offline.localize, rtesi.evaluation.speed.latency;"
         f"rtesi.Localizer({CAP_32}, 500).push([[0.0] * 10] * 32);"
         "print(sorted({'torch', 'onnx', 'onnxscript'} & set(sys.modules)))"

@@ -1,4 +1,6 @@
 import csv
+import signal
+import tracemalloc
 
 import mne
 import numpy as np
@@ -7,6 +9,8 @@ import pytest
 from rtesi import Localizer
 from rtesi.head.electrodes import locate
 from rtesi.head.sites import CAP_32
+from rtesi.head.sources import template_sources
+from rtesi.pipeline.chain import Chain
 from tests.support import SFREQ, assert_close, joined, resting_eeg, save_recording
 
 EEG = resting_eeg(3)
@@ -95,7 +99,7 @@ def test_numbered_channels_take_the_positions_and_bad_marks_in_their_file(cli):
     assert_close(saved()["power"][:, -1], expected, 0.1)
 
 
-@pytest.mark.parametrize("name", ["a.edf", "a.bdf", "a.fif", "a.vhdr", "a.set"])
+@pytest.mark.parametrize("name", ["a.edf", "a.bdf", "a.fif", "a.vhdr", "a.set", "a.xdf"])
 @pytest.mark.parametrize("content", [b"", bytes(range(256)) * 9], ids=["empty", "garbage"])
 def test_a_damaged_file_gets_one_message_and_costs_no_result(cli, tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
@@ -143,3 +147,47 @@ def test_vendors_own_files_are_read(cli, recordings):
     assert len(saved()["ch_names"]) == 66  # with both mastoids
     assert cli("localize", vendors / "test.vhdr", "--out", "out.npz").code == 0
     assert len(saved()["ch_names"]) == 26
+
+
+def test_memory_does_not_grow_with_the_recording(cli, tmp_path):
+    def peak(seconds):
+        file = save_recording(tmp_path / f"{seconds}.edf", resting_eeg(seconds))
+        outputs = [f"--out=out.{suffix}" for suffix in ("npz", "stc", "csv")]
+        tracemalloc.start()
+        try:
+            assert (
+                cli("localize", file, "--calibration", rest, "--model", "sloreta", *outputs).code
+                == 0
+            )
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    rest = save_recording(tmp_path / "rest.edf", resting_eeg(5))
+    peak(1)  # imports
+    assert peak(40) < peak(4) + 2e6  # its results take 30 MB
+
+
+def test_an_interruption_leaves_the_old_results(cli, file, tmp_path, monkeypatch):
+    for name in "out.csv", "out-lh.stc", "out.npz":
+        (tmp_path / name).write_text("an earlier result")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    monkeypatch.setattr(Chain, "prepare", lambda _: signal.raise_signal(signal.SIGINT))
+    assert cli("localize", file, "--out=out.csv", "--out=out.stc", "--out=out.npz").code
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_regions_name_stays_text_in_a_spreadsheet(cli, file, monkeypatch):
+    names = ["=1+1", "-lh", "@a", "1-2", "Süd", *template_sources().region_names[5:]]
+    monkeypatch.setitem(vars(template_sources()), "region_names", names)
+    assert cli("localize", file, "--out", "out.csv").code == 0
+    heading = file.with_name("out.csv").read_text("utf-8-sig").split(",")[1:6]
+    assert heading == ["'=1+1", "'-lh", "'@a", "'1-2", "Süd"]
+
+
+def test_a_break_in_a_recording_is_flagged(cli):
+    raw = mne.io.RawArray(EEG, mne.create_info(CAP_32, SFREQ, "eeg"), verbose="error")
+    raw.set_annotations(mne.Annotations([2], [0], ["EDGE boundary"]))
+    raw.save("joined_raw.fif", verbose="error")
+    assert cli("localize", "joined_raw.fif", "--out", "out.npz").code == 0
+    assert ["gap" in flags for flags in saved()["flags"]] == [False] * 100 + [True] * 50

@@ -114,7 +114,7 @@ def test_a_checkpoint_of_format_1_resumes_whole(tmp_path):
 
     trainer.train(Task("lstm", 3), tmp_path, trainer.Budget(1, 7), lambda _: None)
     with np.load(tmp_path / "checkpoint.npz") as new:
-        assert json.loads(str(new["header"])) == header | {"format_version": 2, "data": ""}
+        assert json.loads(str(new["header"])) == header | {"format_version": 3, "data": ""}
         for key, value in old.items():
             np.testing.assert_array_equal(new["weights/state" if key == "state" else key], value)
     further = trainer.train(Task("lstm", 3), tmp_path, trainer.Budget(1, 8), lambda _: None)

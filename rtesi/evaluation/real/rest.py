@@ -41,7 +41,7 @@ class Background:
     ) -> Self:
         recording = Recording(path)
         selection = select_channels(recording.header, Options(montage=montage, exclude=exclude))
-        eeg = recording.read(0, round(_MAX_DURATION * recording.sfreq))[selection.picks]
+        eeg = recording.volts(selection.picks, _MAX_DURATION)
         if (eeg := without_padding(eeg)).shape[1] < (CALIBRATION + 10) * recording.sfreq:
             raise RtesiError(
                 f'"{path}" is too short: {CALIBRATION:g} s calibrate, and the cases need 10 more. '

@@ -153,6 +153,7 @@ def _patches(rng: np.random.Generator, trial: Trial) -> list[Patch]:
 def _failures(rng: np.random.Generator, eeg: Samples, count: int) -> dict[int, Floats]:
     """Noisy, flat, railed and NaN, in turn."""
     n_channels, n_times = eeg.shape
-    kinds = [rng.normal(0, _NOISE, n_times), *(np.full(n_times, v) for v in (0, _RAIL, np.nan))]
+    kinds: list[Floats] = [_NOISE * rng.standard_normal((n_times,))]
+    kinds += [np.full(n_times, value, float) for value in (0, _RAIL, np.nan)]
     channels = rng.choice(n_channels, count, replace=False).tolist()
     return {channel: kinds[turn % len(kinds)] for turn, channel in enumerate(channels)}

@@ -22,7 +22,9 @@ _PATIENCE = 60.0
 
 
 def eeg_outlet(name: str, ch_names: Sequence[str], sfreq: float) -> Outlet:
-    return Outlet(name, Header("", sfreq, tuple(Channel(label, "eeg") for label in ch_names)))
+    return Outlet(
+        name, Header("", sfreq, tuple(Channel(label, "eeg", "volts") for label in ch_names))
+    )
 
 
 def noise(n_chunks: int, n_channels: int, length: int) -> Floats:

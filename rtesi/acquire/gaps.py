@@ -1,0 +1,80 @@
+"""Telling lost samples from uneven timestamps.
+
+A stamp's lateness is its time less that which counting samples would give. Bursts and delays raise
+it for a moment; only a loss raises it for good.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+
+_BLOCK, _KNOWN_BLOCKS, _RECENT_BLOCKS, _JITTER_BLOCKS = 0.25, 4, 8, 40
+_SURE, _LEAST_SUDDEN, _LEAST_LASTING = 0.25, 0.008, 0.025
+_MARGIN = 1000  # over the jitter, so that only stamps from a device's own clock are trusted at once
+_RATE_BLOCKS = 40
+
+
+class GapFinder:
+    def __init__(self, sfreq: float) -> None:
+        self._period, self._length = 1 / sfreq, round(_BLOCK * sfreq)
+        self.effective_sfreq: float | None = None
+        """By the stamps, over 10 s or more."""
+        self.n_backward = 0
+        """Jumps back in time, at which no sample is lost."""
+        self.restart()
+
+    def restart(self) -> None:
+        """The next stamp has nothing to do with the last."""
+        self._last: float | None = None
+        self._lateness, self._limit, self._n_blocks = 0.0, _SURE, 0
+        self._lows: deque[float] = deque(maxlen=_RECENT_BLOCKS)
+        self._highs: deque[float] = deque(maxlen=_RECENT_BLOCKS)
+        self._jitters: deque[float] = deque(maxlen=_JITTER_BLOCKS)
+        self._block, self._jitter, self._first_low = [0.0], 0.0, 0.0
+
+    def find(self, stamps: Iterable[float]) -> list[int]:
+        """The places among the next stamps at which a loss shows."""
+        found = []
+        for place, stamp in enumerate(stamps):
+            step = 0.0 if self._last is None else stamp - self._last - self._period
+            self._last = stamp
+            if step > self._limit and self._lateness + step > self._ceiling() + self._limit:
+                found.append(place)
+                continue
+            if self._jitter < abs(step) < math.inf:
+                self._jitter = abs(step)
+            if step < -_SURE:
+                self.n_backward, self._n_blocks = self.n_backward + 1, 0
+            self._lateness += step if math.isfinite(step) else 0.0
+            self._block.append(self._lateness)
+            if len(self._block) >= self._length and self._end_block():
+                found.append(place)
+        return found
+
+    def _ceiling(self) -> float:
+        return max([self._lateness, *self._block, *self._highs])
+
+    def _end_block(self) -> bool:
+        """Whether even its least late stamp is later than usual."""
+        low, high, lows = min(self._block), max(self._block), self._lows
+        rise = low - max(lows) if len(lows) >= _KNOWN_BLOCKS else -math.inf
+        if is_gap := rise > _LEAST_LASTING + max(lows, default=0) - min(lows, default=0):
+            self._lateness, low, high = self._lateness - rise, low - rise, high - rise
+        lows.append(low)
+        self._highs.append(high)
+        self._jitters.append(self._jitter)
+        self._block, self._jitter = [], 0.0
+        if len(lows) >= _KNOWN_BLOCKS:
+            least = max(_LEAST_SUDDEN, 1.5 * self._period)
+            self._limit = min(_SURE, least + _MARGIN * max(self._jitters))
+        self._measure_rate(low)
+        return is_gap
+
+    def _measure_rate(self, low: float) -> None:
+        if not self._n_blocks:
+            self._first_low = low
+        elif self._n_blocks >= _RATE_BLOCKS:
+            count = self._n_blocks * self._length
+            seconds = count * self._period + low - self._first_low
+            self.effective_sfreq = count / seconds if seconds > 0 else None
+        self._n_blocks += 1

@@ -1,0 +1,88 @@
+"""Knowing how things stand, and saying so: on `status`, in the log and to systemd."""
+
+import asyncio
+import logging
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from pylsl import local_clock
+
+from rtesi import wire
+from rtesi.daemon.sockets import Publisher
+from rtesi.daemon.systemd import notify
+from rtesi.daemon.tally import Tally
+
+log = logging.getLogger(__name__)
+
+INTERVAL = 0.5
+HUNG_AFTER = 20.0
+
+_MAX_ROUND = 2.0
+_HEALTHY = ("starting", "running")
+
+
+class Status:
+    def __init__(self, publisher: Publisher, tally: Tally) -> None:
+        self._publisher, self._tally = publisher, tally
+        self._state, self._message = "starting", "Starting."
+        self._started = asyncio.Event()
+        self.reporters: list[Callable[[], dict[str, Any]]] = []
+        """Each gives further keys."""
+
+    async def publish(self) -> None:
+        """Twice a second. It also ends the process if the compute thread hangs."""
+        last_round, n_same = None, 0  # counted in rounds, as a pause of the process is no hang
+        while True:
+            self._send()
+            self._publisher.read_subscriptions()  # to learn who has left
+            is_same = last_round is not None and last_round == self._tally.last_round
+            last_round, n_same = self._tally.last_round, (n_same + 1) * is_same
+            if n_same * INTERVAL < _MAX_ROUND:
+                ready = ["READY=1"] if self._started.is_set() else []
+                notify(*ready, "WATCHDOG=1", f"STATUS={self._message}")
+            elif n_same * INTERVAL >= HUNG_AFTER:
+                self.end(f"The compute thread has hung for {HUNG_AFTER:g} s. Start rtesi again.")
+                print("Error:", self._message, file=sys.stderr, flush=True)
+                time.sleep(0.2)  # for that status to leave
+                os._exit(1)  # a normal exit would wait for the thread
+            await asyncio.sleep(INTERVAL)
+
+    async def settled_state(self) -> str:
+        """The state, once the first search has shown whether the stream is there."""
+        await self._started.wait()
+        return self._state
+
+    def report(self, state: str, message: str) -> None:
+        self._started.set()
+        if (state, message) != (self._state, self._message):
+            self._state, self._message = state, message
+            log.log(logging.INFO if state in _HEALTHY else logging.WARNING, "%s", message)
+            self._send()
+
+    def end(self, failure: str | None = None) -> None:
+        self._state, self._message = "stopped", failure or "The daemon has stopped."
+        notify("STOPPING=1")
+        self._send()
+
+    def _send(self) -> None:
+        tally, latency = self._tally, self._tally.times.percentiles()
+        status: dict[str, Any] = {
+            "v": wire.VERSION,
+            "seq": tally.seq,
+            "timestamp": local_clock(),
+            "flags": tally.flags,
+            "state": self._state,
+            "message": self._message,
+            "gaps": tally.gaps,
+            "skipped": tally.skipped,
+            "refused_requests": tally.refused,
+            "stalls": self._publisher.n_stalls,
+            "compute_time": latency["total"]["p50"] if latency else None,
+            "latency": latency,
+        }
+        for reporter in self.reporters:
+            status |= reporter()
+        self._publisher.send(b"status", status)

@@ -1,0 +1,48 @@
+"""Sizes far above real use, beyond which input is refused before it costs time or memory."""
+
+import zipfile
+from pathlib import Path
+from typing import IO
+
+from rtesi.errors import RtesiError
+
+MB = 1 << 20
+MAX_CHANNELS = 1024
+MIN_SFREQ, MAX_SFREQ = 100, 16_384
+MAX_HEADER = 8 * MB
+MAX_REQUEST = MB
+MAX_TEXT_FILE = 8 * MB
+MAX_CALIBRATION = 512 * MB
+MAX_MODEL_FILE = 2048 * MB
+
+
+def check_size(path: Path, limit: int) -> Path:
+    if (size := path.stat().st_size) > limit:
+        raise RtesiError(
+            f'"{path}" has {size / MB:.0f} MB, and such a file may have {limit // MB}. '
+            "Check that it is the right one."
+        )
+    return path
+
+
+def check_archive(file: Path | IO[bytes], limit: int) -> None:
+    """Raises ValueError if an .npz file unpacks to more."""
+    with zipfile.ZipFile(file) as archive:
+        if sum(member.file_size for member in archive.infolist()) > limit:
+            raise ValueError(f"it unpacks to over {limit // MB} MB")
+
+
+def check_sfreq(sfreq: float) -> None:
+    if not MIN_SFREQ <= sfreq <= MAX_SFREQ:
+        raise RtesiError(
+            f"The sampling rate is {sfreq:g} Hz, but rtesi takes {MIN_SFREQ} to {MAX_SFREQ} "
+            "Hz. Set the amplifier to a rate in that range."
+        )
+
+
+def check_channel_count(count: int, origin: str) -> None:
+    if count > MAX_CHANNELS:
+        raise RtesiError(
+            f"{origin} has {count} channels, and rtesi takes up to {MAX_CHANNELS}. "
+            "Check that it is the EEG, or send fewer."
+        )

@@ -1,0 +1,81 @@
+"""What users have stored must open in every later release. Never change a file in fixtures."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from rtesi import Localizer, RtesiError
+from rtesi.head.sites import CAP_8, CAP_19
+from rtesi.keys import public_key
+from rtesi.limits import MB, check_archive
+from rtesi.training import trainer
+from rtesi.training.task import Task
+from tests.support import FIXTURES, SFREQ, resting_eeg, rhythm, save_recording
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_model_folder(version):
+    localizer = Localizer(CAP_8, SFREQ, FIXTURES / f"model-{version}")
+    peak = localizer.push(rhythm("postcentral-lh", 2, ch_names=CAP_8))[-1].peak
+    assert np.linalg.norm(peak.position - [-0.045, -0.024, 0.05]) < 0.03
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint(tmp_path, version):
+    path = shutil.copy(FIXTURES / f"checkpoint-{version}.npz", tmp_path / "checkpoint.npz")
+    with np.load(path) as arrays:
+        steps = json.loads(str(arrays["header"]))["steps"]
+    model = trainer.train(
+        Task("pursuit", 0), tmp_path, trainer.Budget(60, steps + 1), lambda _: None
+    )
+    assert model.training["steps"] == steps + 1 > 2
+
+
+def test_a_checkpoint_that_was_altered_is_refused(tmp_path):
+    with np.load(FIXTURES / "checkpoint-3.npz") as arrays:
+        altered = dict(arrays) | {"weights/nudge": 2 * arrays["weights/nudge"]}
+    np.savez(tmp_path / "checkpoint.npz", **altered)
+    with pytest.raises(RtesiError, match="does not match its checksum"):
+        trainer.train(Task("pursuit", 0), tmp_path, trainer.Budget(1, 3), lambda _: None)
+
+
+def test_settings_with_a_model_and_a_calibration(cli, tmp_path):
+    file = save_recording(tmp_path / "a.edf", resting_eeg(2, CAP_19[::2]), CAP_19[::2])
+    result = cli(
+        "localize", file, "--config", FIXTURES / "settings-1.toml", "--out", tmp_path / "a.npz"
+    )
+    assert result.code == 0, result.log
+    with np.load(tmp_path / "a.npz") as arrays:
+        assert (len(arrays["times"]), len(arrays["ch_names"]), arrays["flags"][-1]) == (20, 9, "")
+
+
+def test_a_key(tmp_path):
+    assert public_key(FIXTURES / "client-1.key") == b"oR>^pn.x:hPk?:ag5@:}a-!U?%3q<ZT9UI:/FVqf"
+    (tmp_path / "a.key").write_text((FIXTURES / "client-1.key").read_text().replace('"1"', '"2"'))
+    with pytest.raises(RtesiError, match=r"format version 2\. Upgrade"):
+        public_key(tmp_path / "a.key")
+
+
+def test_a_pickle_is_never_loaded(tmp_path):
+    with np.load(FIXTURES / "calibration-1.npz") as arrays:
+        np.savez(
+            tmp_path / "a.npz", **dict(arrays) | {"ch_names": arrays["ch_names"].astype(object)}
+        )
+    with pytest.raises(RtesiError, match="pickle"):
+        Localizer(CAP_19[::2], SFREQ, "sloreta").load_calibration(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize("flag", ["--montage", "--channels", "--config"])
+def test_an_oversized_file_is_refused(cli, tmp_path, flag):
+    file = save_recording(tmp_path / "a.edf", resting_eeg(1))
+    (tmp_path / "huge.csv").write_bytes(b"#" * 9 * MB)
+    error = cli("localize", file, flag, tmp_path / "huge.csv", "--out", tmp_path / "a.npz").error
+    assert "may have 8" in error or "not a short text" in error
+
+
+def test_an_archive_counts_as_what_it_unpacks_to(tmp_path):
+    np.savez_compressed(tmp_path / "a.npz", zeros=np.zeros(MB))
+    with pytest.raises(ValueError, match="unpacks to over 2 MB"):
+        check_archive(tmp_path / "a.npz", 2 * MB)
