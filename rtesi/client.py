@@ -39,6 +39,12 @@ class Message:
         array: Floats = self.fields["data"]
         return array
 
+    @property
+    def values(self) -> dict[str, float]:
+        """The features of a `features` message, by name."""
+        values: dict[str, float] = self.fields["values"]
+        return values
+
 
 class _Subscription:
     """What both clients share: everything but the waiting."""

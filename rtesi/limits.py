@@ -9,6 +9,7 @@ from rtesi.errors import RtesiError
 MB = 1 << 20
 MAX_CHANNELS = 1024
 MIN_SFREQ, MAX_SFREQ = 100, 16_384
+MAX_FEATURES = 256
 MAX_HEADER = 8 * MB
 MAX_REQUEST = MB
 MAX_TEXT_FILE = 8 * MB

@@ -1,10 +1,11 @@
 """What a user chooses about the pipeline. Light to import, so that mistakes show at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from rtesi.acquire.units import typed_volts
 from rtesi.errors import RtesiError
+from rtesi.features.plan import Plan
 
 BACKENDS = ("auto", "tensorrt", "onnxruntime")
 PRECISIONS = ("fp32", "fp16")
@@ -31,6 +32,7 @@ class Options:
     stream: str | None = None
     unit: str | None = None
     """Of a stream's or an XDF file's values, if not as it declares."""
+    plan: Plan = field(default_factory=Plan)
 
     def __post_init__(self) -> None:
         check_timing(self.hop, self.window)

@@ -1,27 +1,32 @@
-"""Settings files: the flags of `rtesi run`, in TOML. See docs/commands.md for the format."""
+"""Settings files: the flags of `rtesi run`, in TOML. See docs/settings.md for the format."""
 
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from rtesi.acquire.channel_files import is_channel_file
 from rtesi.errors import RtesiError, reason, suggestion
+from rtesi.features.label_files import read_label
+from rtesi.features.plan import Plan
 from rtesi.files import decode
 from rtesi.limits import MAX_TEXT_FILE
-from rtesi.options import BACKENDS, PRECISIONS
+from rtesi.options import BACKENDS, PRECISIONS, Options
 
 FORMAT_VERSION = 1
 
 _TEXT, _NUMBER, _SWITCH, _LIST = "text in quotes", "a number", "true or false", "a list"
-_PATHS = ("calibration", "save_calibration", "forward", "annot", "key")
+_PATHS = ("calibration", "save_calibration", "forward", "annot", "key", "record")
 _KINDS = (
-    dict.fromkeys(("stream", "model", "montage", "backend", "precision", *_PATHS), _TEXT)
-    | dict.fromkeys(("bind", "control", "unit"), f"{_TEXT}, or {_NUMBER}")
+    dict.fromkeys(("stream", "model", "montage", "backend", "precision", "lsl_out", *_PATHS), _TEXT)
+    | dict.fromkeys(("bind", "control", "unit", "osc"), f"{_TEXT}, or {_NUMBER}")
     | dict.fromkeys(("hop", "window", "format_version"), _NUMBER)
-    | dict.fromkeys(("channels", "exclude", "bads", "cpus", "allow"), _LIST)
-    | dict.fromkeys(("insecure", "realtime"), _SWITCH)
+    | dict.fromkeys(("channels", "exclude", "bads", "cpus", "allow", "markers"), _LIST)
+    | dict.fromkeys(("insecure", "realtime", "record_on_request", "view"), _SWITCH)
 )
+_DECIDING = "model hop window montage forward annot calibration channels exclude bads unit".split()
 _TYPES = {str: _TEXT, int: _NUMBER, float: _NUMBER, bool: _SWITCH, list: _LIST}
 _CHOICES = {"backend": BACKENDS, "precision": PRECISIONS}
 
@@ -36,10 +41,41 @@ def read_settings(path: Path) -> dict[str, Any]:
             "Upgrade rtesi."
         )
     try:
+        tables = [settings.pop(key, []) for key in ("feature", "trigger")]
         named = ((key.replace("-", "_"), value) for key, value in settings.items())
-        return {key: _as_typed(key, value, path.parent) for key, value in named}
+        typed = {key: _as_typed(key, value, path.parent) for key, value in named}
+        plan = Plan.parse(_with_labels_read(tables[0], path.parent), tables[1])
     except RtesiError as error:
         raise RtesiError(f'In "{path}": {error}') from error
+    return typed | ({"plan": plan} if plan.features else {})
+
+
+def write_settings(options: Options, path: Path) -> None:
+    """All that decides the results. Other files are named in full, or from this one's folder."""
+
+    def typed(key: str, value: Any) -> Any:
+        is_name = (key == "model" and is_built_in(value)) or (
+            key == "montage" and not Path(value).is_file()
+        )
+        if is_name or key not in (*_PATHS, "model", "montage"):
+            return value
+        file = Path(value).absolute()
+        return (
+            file.name if file.parent == path.parent.absolute() and file.suffix else file.as_posix()
+        )
+
+    from rtesi.inverse.models import is_built_in  # slow to import
+
+    values = {key: typed(key, value) for key in _DECIDING if (value := getattr(options, key))}
+    content = tomli_w.dumps({"format_version": FORMAT_VERSION, **values, **options.plan.tables})
+    path.write_text(content, "utf-8")
+
+
+def _with_labels_read(features: Any, folder: Path) -> Any:
+    for table in features if isinstance(features, list) else ():
+        if isinstance(table, dict) and "label" in table and "vertices" not in table:
+            table["vertices"] = read_label(folder / str(table.pop("label")))
+    return features
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -67,7 +103,7 @@ def _as_typed(key: str, value: Any, folder: Path) -> Any:
         value = [value]
     if key not in _KINDS:
         raise RtesiError(
-            f'there is no setting "{key}".{suggestion(key, _KINDS)} '
+            f'there is no setting "{key}".{suggestion(key, [*_KINDS, "feature", "trigger"])} '
             "The settings are the flags of `rtesi run`, with no -- and under no [heading]."
         )
     is_flat = not isinstance(value, list) or all(type(item) in (str, int) for item in value)

@@ -7,7 +7,7 @@ import msgpack
 import numpy as np
 
 VERSION = 1
-TOPICS = ("sources", "power", "regions", "status")
+TOPICS = ("sources", "power", "regions", "features", "events", "averages", "status")
 DATA_ADDRESS = "tcp://127.0.0.1:7420"
 CONTROL_ADDRESS = "tcp://127.0.0.1:7421"
 

@@ -1,16 +1,20 @@
 """Signals, files, streams and processes that the tests share."""
 
+import itertools
 import struct
 import subprocess
 import tempfile
+import threading
 import time
 import uuid
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import mne
 import numpy as np
 import pylsl
+import tomli_w
 
 from rtesi.acquire.loopback import confine_to_loopback
 from rtesi.daemon.launch import confined_command
@@ -101,6 +105,10 @@ class Amplifier:
     def push(self, values, stamps=None):
         """Send (channels, times), by default stamped as if with no break. Gives the stamps."""
         assert self._outlet.wait_for_consumers(PATIENCE)
+        return self.send(values, stamps)
+
+    def send(self, values, stamps=None):
+        """The same, whether or not anyone listens."""
         if stamps is None:
             stamps = self.next_stamp + np.arange(values.shape[1]) / self._sfreq
         self._outlet.push_chunk(values.T.tolist(), stamps.tolist())
@@ -144,6 +152,44 @@ def save_xdf(path, *streams):
             parts.append(chunk(3, struct.pack("<IBI", number, 4, len(packed)) + b"".join(packed)))
     path.write_bytes(b"".join(parts))
     return path
+
+
+def save_settings(path, features, triggers=(), **settings):
+    path.write_text(tomli_w.dumps({**settings, "feature": features, "trigger": triggers}))
+    return path
+
+
+def alpha(kind="band_power", region="postcentral-lh", name=None, **keys):
+    return {"name": name or kind, "kind": kind, "regions": [region], "band": [8, 13], **keys}
+
+
+@contextmanager
+def playing(amplifier, eeg, sfreq=SFREQ):
+    """Sends volts round and round in real time."""
+    stopping = threading.Event()
+
+    def run():
+        amplifier.push(eeg[:, :1])
+        amplifier.next_stamp = pylsl.local_clock()
+        for block in itertools.cycle(np.hsplit(eeg, 25 * eeg.shape[1] // sfreq)):
+            if stopping.wait(max(0, amplifier.next_stamp + 0.04 - pylsl.local_clock())):
+                return
+            amplifier.send(1e6 * block)
+
+    (thread := threading.Thread(target=run)).start()
+    try:
+        yield
+    finally:
+        stopping.set()
+        thread.join()
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    return result
 
 
 def take(client, count):

@@ -46,7 +46,7 @@ class Listing:
 
     @property
     def is_markers(self) -> bool:
-        return not self.sfreq and any(word in self.kind.lower() for word in ("marker", "event"))
+        return not self.is_signal and any(word in self.kind.lower() for word in ("marker", "event"))
 
     def check(self, origin: str) -> None:
         if not self.is_signal:

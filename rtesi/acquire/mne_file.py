@@ -24,7 +24,7 @@ class MneFile:
     stamps: Floats | None = None
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self.journal = path, list[str]()
         with self._reading():
             raw = self._raw = mne.io.read_raw(path)
             self.header = self._header()

@@ -87,3 +87,9 @@ def even_chunks(blocks: Iterable[Samples], length: int) -> Iterator[Samples]:
         rest = [last]
         yield from chunks
     yield from rest
+
+
+def marker_outlet(name: str, source_id: str, kind: str = "Markers") -> pylsl.StreamOutlet:
+    info = pylsl.StreamInfo(name, kind, 1, pylsl.IRREGULAR_RATE, "string", source_id)
+    add_values(info.desc().append_child("channels"), "channel", label=name, type=kind)
+    return pylsl.StreamOutlet(info)

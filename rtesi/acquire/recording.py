@@ -1,12 +1,13 @@
 """EEG files of any format, read a piece at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from rtesi.acquire.header import Header
 from rtesi.acquire.scaler import Scaler, Values
+from rtesi.acquire.takes import EEG, take_folder
 from rtesi.arrays import Floats, Samples
 from rtesi.errors import RtesiError
 from rtesi.limits import check_channel_count
@@ -22,6 +23,10 @@ class Marker:
     value: str
 
 
+def marker_text(values: Iterable[Any]) -> str:
+    return " ".join(value if isinstance(value, str) else f"{value:.12g}" for value in values)
+
+
 class Contents(Protocol):
     header: Header
     n_times: int
@@ -29,6 +34,8 @@ class Contents(Protocol):
     """The samples before which some are missing."""
     markers: list[Marker]
     stamps: Floats | None
+    journal: list[str]
+    """What the daemon noted while it recorded this."""
 
     def values(self, start: int, stop: int) -> Values: ...
 
@@ -36,8 +43,8 @@ class Contents(Protocol):
 class Recording:
     def __init__(self, path: Path, stream: str | None = None, unit: str | None = None) -> None:
         """`stream` and `unit` are for XDF; other formats hold one signal, which MNE scales."""
+        path = self.path = folder / EEG if (folder := take_folder(path)) else path
         _check_path(path)
-        self.path = path
         self._contents: Contents
         if path.suffix.lower() == ".xdf":
             from rtesi.acquire.xdf_file import XdfFile
@@ -50,6 +57,7 @@ class Recording:
         contents = self._contents
         self.header, self.n_times, self.stamps = contents.header, contents.n_times, contents.stamps
         self.sfreq, self.gaps, self.markers = self.header.sfreq, contents.gaps, contents.markers
+        self.journal = contents.journal
         check_channel_count(len(self.header.channels), self.header.origin)
 
     def values(self, start: int, stop: int) -> Values:

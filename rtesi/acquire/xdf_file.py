@@ -15,14 +15,13 @@ from rtesi.acquire.damage import unreadable, warn_cut_short
 from rtesi.acquire.description import Listing, decoded, parse_header
 from rtesi.acquire.discovery import choose_stream
 from rtesi.acquire.gaps import GapFinder
-from rtesi.acquire.recording import Marker
+from rtesi.acquire.recording import Marker, marker_text
 from rtesi.acquire.scaler import Values
+from rtesi.acquire.takes import JOURNAL_TYPE
+from rtesi.acquire.xdf_writer import MAGIC, STREAM_HEADER
 from rtesi.arrays import Floats
 from rtesi.errors import RtesiError, listing, reason
 from rtesi.limits import MAX_HEADER
-
-MAGIC = b"XDF:"
-FILE_HEADER, STREAM_HEADER, SAMPLES, CLOCK_OFFSET, BOUNDARY, STREAM_FOOTER = range(1, 7)
 
 logging.getLogger("pyxdf").setLevel(logging.CRITICAL)  # damage is reported here, with its remedy
 
@@ -45,7 +44,7 @@ class XdfFile:
         self._spool_error: OSError | None = None
 
         loaded = self._load(
-            [n for n, each in streams.items() if n == self._number or not each.sfreq]
+            [n for n, each in streams.items() if n == self._number or not each.is_signal]
         )
         stamps = self.stamps = loaded.pop(self._number)["time_stamps"]
         self.n_times = len(stamps)
@@ -54,6 +53,8 @@ class XdfFile:
         self.gaps = GapFinder(self.header.sfreq).find(map(float, stamps))
         marks = [stream for number, stream in loaded.items() if streams[number].is_markers]
         self.markers = _markers(marks, stamps)
+        journals = [each for number, each in loaded.items() if streams[number].kind == JOURNAL_TYPE]
+        self.journal = [entry for journal in journals for (entry,) in journal["time_series"]]
 
     def values(self, start: int, stop: int) -> Values:
         count = len(self.header.channels)
@@ -131,15 +132,11 @@ def _chosen(path: Path, streams: dict[int, Listing], wanted: str | None) -> int:
 
 
 def _markers(streams: list[Any], stamps: Floats) -> list[Marker]:
-    ordered = np.maximum.accumulate(stamps)
+    ordered, counts = np.maximum.accumulate(stamps), np.arange(len(stamps), dtype=float)
     markers = [
-        Marker(float(np.searchsorted(ordered, stamp - 1e-9)), marker_text(values))
+        Marker(float(np.interp(stamp, ordered, counts)), marker_text(values))
         for stream in streams
         for stamp, values in zip(stream["time_stamps"], stream["time_series"], strict=True)
         if ordered[0] <= stamp <= ordered[-1]
     ]
     return sorted(markers, key=lambda marker: marker.sample)
-
-
-def marker_text(values: Any) -> str:
-    return " ".join(value if isinstance(value, str) else f"{value:.12g}" for value in values)

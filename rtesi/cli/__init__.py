@@ -20,6 +20,7 @@ from rtesi.cli import (
     run,
     streams,
     train,
+    view,
 )
 from rtesi.cli.terminal import start_logging
 from rtesi.errors import RtesiError, reason
@@ -33,6 +34,7 @@ app = typer.Typer(
 for command in (
     demo.demo,
     run.run,
+    view.view,
     localize.localize,
     streams.streams,
     replay.replay,

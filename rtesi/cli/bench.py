@@ -17,6 +17,7 @@ from rtesi.options import Options
 
 class Part(StrEnum):
     latency = "latency"
+    features = "features"
     compute = "compute"
     load = "load"
     growth = "growth"
@@ -47,7 +48,7 @@ def bench(
       rtesi bench --part latency --model sloreta --duration 10 --plot latency.png
     """
     options = Options(model, backend=backend.value, precision=precision.value)
-    parts = dict.fromkeys(part or (Part.latency, Part.compute, Part.load))
+    parts = dict.fromkeys(part or (Part.latency, Part.features, Part.compute, Part.load))
     if plot:
         if plot.suffix.lower() not in (".png", ".svg", ".pdf") or Part.latency not in parts:
             raise RtesiError("--plot needs --part latency, and a .png, .svg or .pdf file.")

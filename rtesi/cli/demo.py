@@ -24,7 +24,7 @@ def demo(
     ] = None,
     no_browser: Annotated[
         bool,
-        typer.Option("--no-browser", help="Stay in the terminal, as the demo now always does."),
+        typer.Option("--no-browser", help="Do not open the display."),
     ] = False,
     model: flags.Model = Options.model,
     montage: flags.Montage = None,
@@ -35,20 +35,22 @@ def demo(
     """Run the whole system on this computer, with no hardware.
 
     A simulated person with a known, moving source plays over LSL. The daemon finds the source,
-    and a subscriber shows how well and how fast.
+    and the terminal and the browser show how well and how fast.
 
     \b
     Examples:
       rtesi demo
+      rtesi demo --duration 600
       rtesi demo eyes-closed.edf --calibration eyes-open.edf
     """
     log.info("Preparing %s.", f'"{file}"' if file else "a simulated person")
     from rtesi.demo.session import run_demo
-    from rtesi.demo.show import recorded_show, simulated_show
+    from rtesi.demo.show import feature_settings, recorded_show, simulated_show
 
     with tempfile.TemporaryDirectory(prefix="rtesi-") as folder:
         show = recorded_show(file) if file else simulated_show(Path(folder))
         passed_on = {
+            "--config": feature_settings(Path(folder)),
             "--model": model,
             "--montage": montage,
             "--calibration": calibration or show.calibration,
@@ -56,4 +58,4 @@ def demo(
             "--exclude": ",".join(exclude or ()),
         }
         daemon_flags = [f"{flag}={value}" for flag, value in passed_on.items() if value]
-        run_demo(show, duration or show.duration, daemon_flags)
+        run_demo(show, duration or show.duration, daemon_flags, not no_browser)

@@ -10,7 +10,9 @@ from typing import Annotated, Any
 import typer
 
 from rtesi.acquire.channel_files import is_channel_file, read_channel_names
+from rtesi.acquire.takes import SETTINGS, take_folder
 from rtesi.errors import RtesiError
+from rtesi.features.plan import Plan
 from rtesi.options import Options
 from rtesi.settings import read_settings
 from rtesi.training import missing_packages
@@ -30,6 +32,13 @@ class PrecisionName(StrEnum):
 def _as_defaults(context: typer.Context, path: Path | None) -> Path | None:
     if path is not None:
         context.default_map = read_settings(path)
+    return path
+
+
+def _take_as_defaults(context: typer.Context, path: Path) -> Path:
+    """A recording of rtesi's own brings its settings, unless --config has been read already."""
+    if (folder := take_folder(path)) and context.default_map is None:
+        context.default_map = read_settings(folder / SETTINGS)
     return path
 
 
@@ -60,6 +69,8 @@ def options(given: dict[str, Any]) -> Options:
     """From a command's arguments, which are named like the fields."""
 
     def plain(name: str) -> Any:
+        if name == "plan":  # which has no flag
+            return (given["context"].default_map or {}).get("plan", Plan())
         if name in ("channels", "exclude", "bads"):
             return names(given[name])
         return given[name].value if isinstance(given[name], StrEnum) else given[name]
@@ -67,11 +78,11 @@ def options(given: dict[str, Any]) -> Options:
     return Options(**{field.name: plain(field.name) for field in fields(Options)})
 
 
-File = Annotated[
+_FILE_HELP = "An EDF, BDF, FIF, XDF, BrainVision or EEGLAB file, or a folder of --record."
+File = Annotated[Path, typer.Argument(metavar="FILE", help=_FILE_HELP)]
+FileWithSettings = Annotated[
     Path,
-    typer.Argument(
-        metavar="FILE", help="An EDF, BDF, FIF, XDF, BrainVision (.vhdr) or EEGLAB file."
-    ),
+    typer.Argument(metavar="FILE", help=_FILE_HELP, is_eager=True, callback=_take_as_defaults),
 ]
 Model = Annotated[
     str,
@@ -92,7 +103,7 @@ Config = Annotated[
         metavar="FILE",
         is_eager=True,
         callback=_as_defaults,
-        help="A TOML file with any of these settings. A flag overrides it.",
+        help="A TOML file with features, triggers and these settings. A flag overrides it.",
     ),
 ]
 Hop = Annotated[float, typer.Option(metavar="S", help="Seconds between estimates.")]

@@ -9,7 +9,8 @@ from rtesi.options import Options
 
 
 def localize(
-    file: flags.File,
+    context: typer.Context,
+    file: flags.FileWithSettings,
     out: Annotated[
         list[Path],
         typer.Option(
@@ -40,6 +41,7 @@ def localize(
     Examples:
       rtesi localize task.edf --out task.npz
       rtesi localize task.vhdr --calibration rest.vhdr --out task.stc --out task.csv
+      rtesi localize recordings/001 --out again.npz
     """
     from rtesi.offline.localize import localize_file
 

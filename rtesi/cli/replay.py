@@ -27,29 +27,28 @@ def replay(
     ] = True,
     stream: flags.Stream = None,
 ) -> None:
-    """Play a recording over LSL, as an amplifier would.
+    """Play a recording over LSL, as an amplifier would, and its annotations as markers.
 
     \b
     Examples:
       rtesi replay rest.edf
       rtesi replay rest.edf --name Test --loop
     """
-    from rtesi.acquire.outlet import Outlet
+    from rtesi.acquire.player import Player
     from rtesi.acquire.recording import Recording
 
     recording, name = Recording(file, stream), name or file.stem
-    outlet = Outlet(name, recording.header)
+    player = Player(recording, name)
     duration, count = recording.n_times / recording.sfreq, len(recording.header.channels)
     log.info('Stream "%s": %d channels at %g Hz, %.0f s.', name, count, recording.sfreq, duration)
     with suppress(KeyboardInterrupt):
         if wait:
             log.info("Waiting for a program to connect, such as `rtesi run`. Ctrl+C stops.")
-            while not outlet.wait_for_consumer(0.2):
-                pass
+            player.wait_for_consumer()
         log.info("Playing.")
         with progress_bar("Playing") as advance:
             for _ in itertools.count() if loop else range(1):
-                for sent, _ in outlet.play((block.T for block in recording.blocks(1)), 0.01, speed):
-                    advance(sent / recording.n_times)
+                for share in player.play(speed):
+                    advance(share)
         time.sleep(1)  # closing a stream discards what its readers have not yet pulled
     log.info("Stopped.")

@@ -1,4 +1,4 @@
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +11,7 @@ from rtesi.options import Options
 
 
 def run(
+    context: typer.Context,
     stream: flags.Stream = None,
     model: flags.Model = Options.model,
     backend: flags.Backend = flags.BackendName.auto,
@@ -32,6 +33,24 @@ def run(
     exclude: flags.Exclude = None,
     bads: flags.Bads = None,
     unit: flags.Unit = None,
+    markers: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A stream to take markers from, or none. Default: all."),
+    ] = None,
+    lsl_out: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Also send LSL streams: NAME-features and others."),
+    ] = None,
+    osc: Annotated[
+        str | None, typer.Option(metavar="[HOST:]PORT", help="Also send OSC messages there.")
+    ] = None,
+    record: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep EEG, markers, settings and features.")
+    ] = None,
+    record_on_request: Annotated[
+        bool, typer.Option("--record-on-request", help="Wait for the command start_recording.")
+    ] = False,
+    view: Annotated[bool, typer.Option("--view", help="Also open the display.")] = False,
     key: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Encrypt, with this .key_secret file.")
     ] = None,
@@ -56,18 +75,32 @@ def run(
     Examples:
       rtesi run
       rtesi run --stream actiCHamp --calibration rest.vhdr --hop 0.01
-      rtesi run --config booth1.toml
+      rtesi run --config booth1.toml --view --record recordings --lsl-out rtesi
       rtesi run --montage biosemi128 --exclude A7,B12
       rtesi run --model eloreta --forward sub01-fwd.fif --annot lh.aparc.annot
     """
     options = flags.options(locals())
     if not all(number.isdecimal() for number in flags.names(cpus)):
         raise RtesiError("--cpus takes numbers from 0 on, as in --cpus 2,3.")
-    with suppress(KeyboardInterrupt):  # a signal during the imports is a normal end too
+    # A signal during the imports is a normal end too.
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
         from rtesi.daemon.access import Access
+        from rtesi.daemon.hop import Sink
+        from rtesi.daemon.lsl_out import LslOut
+        from rtesi.daemon.osc_out import OscOut
+        from rtesi.daemon.recorder import Recorder
         from rtesi.daemon.scheduling import pin
         from rtesi.daemon.service import Connections, serve
+        from rtesi.viewer.launch import viewer_process
+
+        def open_view(address: str, requests: str) -> None:
+            if view:
+                stack.enter_context(viewer_process(address, requests, key))
 
         if chosen := [int(number) for number in flags.names(cpus)]:
             pin(chosen)
-        serve(options, Connections(bind, control, Access(key, allow or (), insecure)), realtime)
+        access, recorder = Access(key, allow or (), insecure), Recorder(record, record_on_request)
+        sinks: list[Sink] = [LslOut(lsl_out)] if lsl_out else []
+        sinks += [OscOut(osc, insecure)] if osc else []
+        connections = Connections(bind, control, access, markers or (), recorder, sinks, open_view)
+        serve(options, connections, realtime)

@@ -27,6 +27,9 @@ class Access:
             raise RtesiError("This ZeroMQ cannot encrypt. Install pyzmq from its wheel.")
         self._pair = key_pair(key) if key else None
         self._allowed = allowed_keys(allow) if key else set()
+        self._n_clients = len(self._allowed)
+        if self._pair:  # whoever has the daemon's own key, as its display does
+            self._allowed.add(self._pair[0])
         self._insecure = insecure
         self.n_refused = 0
 
@@ -53,7 +56,7 @@ class Access:
         authenticator = AsyncioAuthenticator(context)
         authenticator.configure_curve_callback("rtesi", self)
         authenticator.start()
-        log.info("Encrypting with CURVE. Clients allowed: %d.", len(self._allowed))
+        log.info("Encrypting with CURVE. Clients allowed: %d.", self._n_clients)
         try:
             yield
         finally:

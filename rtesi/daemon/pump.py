@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 from pylsl import local_clock
 
-from rtesi import wire
 from rtesi.acquire.gaps import GapFinder
 from rtesi.acquire.inlet import Inlet
 from rtesi.acquire.scaler import Values
-from rtesi.arrays import Floats
+from rtesi.daemon.hop import Hop
+from rtesi.daemon.outputs import Outputs
 from rtesi.daemon.pace import Pace
-from rtesi.daemon.sockets import Publisher
+from rtesi.daemon.take import Take
 from rtesi.daemon.tally import Tally
 
 if TYPE_CHECKING:
@@ -26,14 +26,15 @@ _DELIVERY_TIME = 0.0004
 class Pump:
     """Serves one connection, on the compute thread."""
 
-    def __init__(self, inlet: Inlet, chain: "Chain", publisher: Publisher, tally: Tally) -> None:
+    def __init__(self, inlet: Inlet, chain: "Chain", outputs: Outputs, tally: Tally) -> None:
         self.inlet, self._chain, self._localizer = inlet, chain, chain.localizer
-        self._publisher, self._tally = publisher, tally
+        self._outputs, self._tally = outputs, tally
         self.gap_finder = GapFinder(chain.header.sfreq)
-        self._stopping = threading.Event()
+        self.lock = threading.Lock()
+        """Held while it serves. Others may take it, but only for an instant."""
+        self._stopping, self._is_between_hops = threading.Event(), True
         if tally.seq >= 0:  # a lost connection is a gap too
-            self._localizer.mark_gap()
-            tally.gaps += 1
+            self._mark_gap(0)
         tally.last_arrival = local_clock()
 
     def run(self) -> None:
@@ -46,7 +47,8 @@ class Pump:
                 wanted = min(localizer.n_missing, inlet.max_chunk)
                 values, stamps = inlet.pull(wanted, _PULL_TIMEOUT)
                 if stamps:
-                    self._serve(values, stamps)
+                    with self.lock:
+                        self._serve(values, stamps)
                 now = tally.last_round = local_clock()
                 if pace.is_behind(now, len(stamps), inlet.backlog()):
                     self._skip()
@@ -58,43 +60,58 @@ class Pump:
         self._stopping.set()
 
     def _serve(self, values: Values, stamps: list[float]) -> None:
-        localizer, tally = self._localizer, self._tally
-        pulled = tally.last_arrival = local_clock()
+        pulled = self._tally.last_arrival = local_clock()
+        take = self._take()
         for place in self.gap_finder.find(stamps):
-            localizer.mark_gap(place)
-            tally.gaps += 1
+            self._mark_gap(place)
         timestamp = self.inlet.clock.place(stamps[-1], pulled)
-        if self._chain.feed(values):
-            filtered = local_clock()
-            regions = localizer.regions()
-            solved = local_clock()
-            self._publish(regions, timestamp)
-            sent = local_clock()
-            if regions.shape[1] and not self.inlet.backlog():
-                time.sleep(_DELIVERY_TIME)
-            resumed = local_clock()
-            self._chain.prepare()
-            tally.times.add(timestamp, pulled, filtered, solved, sent, local_clock() - resumed)
+        if take:
+            take.add_samples(values, stamps, timestamp)
+        self._is_between_hops = self._chain.feed(values)
+        if self._is_between_hops:
+            hop = self._end_hop(timestamp, pulled)
+            if take:
+                take.add_hop(hop)
 
-    def _publish(self, regions: Floats, timestamp: float) -> None:
-        """The smallest topic first, and only those that have a subscriber."""
-        localizer, publisher, tally = self._localizer, self._publisher, self._tally
-        tally.seq, tally.flags = tally.seq + 1, localizer.flags
-        common = {"v": wire.VERSION, "seq": tally.seq, "timestamp": timestamp, "flags": tally.flags}
-        if publisher.wants(b"regions"):
-            publisher.send(b"regions", {**common, "data": regions})
-        sources = localizer.sources()
-        if publisher.wants(b"power"):
-            peak = localizer.peak(power := localizer.power())
-            fields = vars(peak) | {"position": peak.position.tolist()}
-            publisher.send(b"power", {**common, "data": power, "peak": fields})
-        if publisher.wants(b"sources"):
-            publisher.send(b"sources", {**common, "data": sources})
+    def _end_hop(self, timestamp: float, pulled: float) -> Hop:
+        chain, localizer, outputs, tally = self._chain, self._localizer, self._outputs, self._tally
+        reading, seq = chain.read(), tally.seq + 1
+        filtered = local_clock()
+        if reading.values:
+            outputs.publish_reading(reading, seq, timestamp)
+        regions = localizer.regions()
+        solved = local_clock()
+        outputs.publish_currents(localizer, regions, seq, timestamp)
+        tally.seq, tally.timestamp, tally.flags = seq, timestamp, localizer.flags
+        hop = Hop(timestamp, localizer.lag, regions, reading)
+        for sink in outputs.sinks:
+            sink.send(hop)
+        sent = local_clock()
+        if regions.shape[1] and not self.inlet.backlog():
+            time.sleep(_DELIVERY_TIME)
+        resumed = local_clock()
+        chain.averages.add(localizer.cleaned, timestamp - hop.lag, tally.flags)
+        chain.prepare()
+        tally.times.add(timestamp, pulled, filtered, solved, sent, local_clock() - resumed)
+        return hop
+
+    def _take(self) -> Take | None:
+        """The recording, which begins with a hop."""
+        take = self._outputs.recorder.take
+        if take and not take.has_begun and self._is_between_hops:
+            take.begin(self._chain, self.inlet.xml)
+        return take if take and take.has_begun else None
+
+    def _mark_gap(self, after: int) -> None:
+        self._localizer.mark_gap(after)
+        self._tally.gaps += 1
+        if take := self._take():
+            take.note("gap", {}, after)
 
     def _skip(self) -> None:
         if seconds := self.inlet.skip_to_present():
-            self._localizer.mark_gap()
+            with self.lock:
+                self._mark_gap(0)
             self.gap_finder.restart()  # counted here, and not again by its stamps
-            self._tally.gaps += 1
             self._tally.skipped += seconds
             self._tally.last_skip = local_clock()

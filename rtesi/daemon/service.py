@@ -5,7 +5,7 @@ import logging
 import os
 import signal
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
 
 import zmq
@@ -14,6 +14,10 @@ import zmq.asyncio
 from rtesi.daemon.access import Access
 from rtesi.daemon.commands import Console
 from rtesi.daemon.control import answer_requests
+from rtesi.daemon.events import Events
+from rtesi.daemon.hop import Sink
+from rtesi.daemon.outputs import Outputs
+from rtesi.daemon.recorder import Recorder
 from rtesi.daemon.sockets import Audience, Publisher, bind
 from rtesi.daemon.status import Status
 from rtesi.daemon.supervisor import Supervisor
@@ -31,6 +35,11 @@ class Connections:
     data_address: str
     control_address: str
     access: Access
+    markers: Sequence[str]
+    recorder: Recorder
+    sinks: Sequence[Sink]
+    on_bound: Callable[[str, str], None]
+    """Takes the two addresses in full."""
 
 
 def serve(options: Options, connections: Connections, realtime: bool) -> None:
@@ -52,18 +61,24 @@ async def _serve(options: Options, connections: Connections, realtime: bool) -> 
         address = bind(data, connections.data_address, "--bind", access)
         requests = bind(control, connections.control_address, "--control", access)
         log.info("Publishing on %s, control on %s. Ctrl+C stops.", address, requests)
+        connections.on_bound(address, requests)
         status = Status(publisher, tally)
-        status.reporters.append(
-            lambda: {"subscribers": audience.count, "refused_clients": access.n_refused}
-        )
-        supervisor = Supervisor(options, publisher, status, tally, realtime)
-        console = Console(supervisor, status, address)
+        outputs = Outputs(publisher, connections.recorder, connections.sinks)
+        supervisor = Supervisor(options, outputs, status, tally, realtime)
+        events = Events(connections.markers, supervisor, outputs, tally)
+        console = Console(supervisor, status, outputs.recorder, address)
+        status.reporters += [
+            events.health,
+            outputs.recorder.health,
+            lambda: {"subscribers": audience.count, "refused_clients": access.n_refused},
+        ]
         try:
             await _until_first_ends(
                 stopping.wait(),
                 supervisor.follow_stream(),
                 status.publish(),
                 audience.follow(),
+                events.follow(),
                 answer_requests(control, console.commands, tally),
             )
         except Exception as error:

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import logging
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +12,9 @@ import pylsl
 from rtesi.acquire.description import Listing
 from rtesi.acquire.discovery import Visible, choose_stream, visible_streams, waiting_message
 from rtesi.acquire.inlet import Inlet, StreamLostError
+from rtesi.daemon.outputs import Outputs
 from rtesi.daemon.pump import Pump
 from rtesi.daemon.scheduling import raise_priority
-from rtesi.daemon.sockets import Publisher
 from rtesi.daemon.status import INTERVAL, Status
 from rtesi.daemon.tally import Tally
 from rtesi.errors import RtesiError
@@ -35,14 +36,16 @@ class Supervisor:
     """Known once the state has settled."""
 
     def __init__(
-        self, options: Options, publisher: Publisher, status: Status, tally: Tally, realtime: bool
+        self, options: Options, outputs: Outputs, status: Status, tally: Tally, realtime: bool
     ) -> None:
         self._options, self._wanted, self._realtime = options, options.stream, realtime
-        self._publisher, self._status, self._tally = publisher, status, tally
+        self._outputs, self._status, self._tally = outputs, status, tally
         self._pump: Pump | None = None
         self._refused_uid: str | None = None
         self._warned: set[str] = set()
-        self.signal_delay: dict[str, float] | None = None
+        self._changing = asyncio.Lock()
+        self.revision = uuid.uuid4().hex
+        """Changes whenever the description does."""
         self.stream_name: str | None = None
         self.chain: Chain | None = None
         status.reporters.append(self._health)
@@ -63,6 +66,25 @@ class Supervisor:
                 streams = {}
             streams = streams or await asyncio.to_thread(visible_streams)
 
+    async def change(self, command: str, request: dict[str, Any]) -> None:
+        """Prepared on another thread, and made between two pulls."""
+        async with self._changing:
+            await asyncio.to_thread(self._change, command, request)
+        self.revision = uuid.uuid4().hex
+
+    def _change(self, command: str, request: dict[str, Any]) -> None:
+        from rtesi.pipeline.changes import stage
+
+        assert self.chain
+        assert self._pump
+        switch = stage(command, request, self.chain, self.factory)
+        with self._pump.lock:
+            switch()
+            for sink in self._outputs.sinks:
+                sink.follow(self.chain)
+            if (take := self._outputs.recorder.take) and take.has_begun:
+                take.note(command, request)
+
     def _load(self) -> "ChainFactory":
         from rtesi.pipeline.factory import ChainFactory
 
@@ -76,7 +98,10 @@ class Supervisor:
         if stream.uid == self._refused_uid:
             return {}
         try:
-            inlet, chain = await asyncio.to_thread(self._connect, stream, streams[stream])
+            async with self._changing:
+                inlet, chain = await asyncio.to_thread(self._connect, stream, streams[stream])
+                self.stream_name, self.chain, self.revision = stream.name, chain, uuid.uuid4().hex
+                pump = self._pump = Pump(inlet, chain, self._outputs, self._tally)
         except StreamLostError:
             self._status.report(
                 "waiting",
@@ -89,22 +114,26 @@ class Supervisor:
             raise
         # From now on only this stream will do: another could be another person.
         self._wanted = self._wanted or stream.name
-        self.stream_name, self.chain = stream.name, chain
-        return await self._pump_from(inlet, chain)
+        try:
+            return await self._run(pump)
+        finally:
+            self._outputs.recorder.end_take()
 
     def _connect(self, stream: Listing, found: pylsl.StreamInfo) -> tuple[Inlet, "Chain"]:
         inlet, chain = Inlet(stream, found), self.chain
         if chain is None or inlet.header != chain.header:
-            chain = self.factory.build(inlet.header, self._options.unit, chain)
-            self.signal_delay = chain.localizer.measure_delay()
+            chain = self.factory.build(inlet.header, chain)
+            chain.signal_delay = chain.localizer.measure_delay()
         chain.restart()
         if self.chain is None:
             gc.freeze()  # collections skip all that start-up made, and so stay short
+        for sink in self._outputs.sinks:
+            sink.follow(chain)
         inlet.open()
+        self._outputs.recorder.connected()
         return inlet, chain
 
-    async def _pump_from(self, inlet: Inlet, chain: "Chain") -> Visible:
-        pump = self._pump = Pump(inlet, chain, self._publisher, self._tally)
+    async def _run(self, pump: Pump) -> Visible:
         with ThreadPoolExecutor(
             1, "rtesi-compute", raise_priority if self._realtime else None
         ) as thread:
@@ -112,7 +141,9 @@ class Supervisor:
             try:
                 return await self._watch(pump, pumping)
             except StreamLostError:
-                self._status.report("waiting", f"{inlet.header.origin} was lost. Waiting for it.")
+                self._status.report(
+                    "waiting", f"{pump.inlet.header.origin} was lost. Waiting for it."
+                )
                 return {}
             except RtesiError as error:  # which `follow_stream` would take for the stream's fault
                 raise RuntimeError(str(error)) from error
@@ -166,6 +197,8 @@ class Supervisor:
         localizer = chain and chain.localizer
         return {
             "stream": self.stream_name,
+            "revision": self.revision,
+            "levels": localizer and localizer.levels,
             "calibration": localizer.calibration_progress if localizer else 0.0,
             "calibration_error": localizer and localizer.calibration_error,
             "bads": localizer.bads if localizer else {},

@@ -54,6 +54,7 @@ class Tally:
     """It outlives a connection."""
 
     seq: int = -1
+    timestamp: float = 0.0
     flags: tuple[str, ...] = ()
     gaps: int = 0
     skipped: float = 0.0

@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
+import pylsl
 from pylsl import local_clock
 from rich.console import Console
 from rich.live import Live
@@ -19,11 +20,14 @@ from rtesi.daemon.launch import Child, free_addresses
 from rtesi.demo.scoreboard import Scoreboard
 from rtesi.demo.show import Show
 from rtesi.errors import RtesiError
+from rtesi.simulation.tour import STAY
+from rtesi.viewer.feed import TRUTH_STREAM
+from rtesi.viewer.launch import viewer_process
 
 _PATIENCE = 60.0
 
 
-def run_demo(show: Show, duration: float, daemon_flags: list[str]) -> None:
+def run_demo(show: Show, duration: float, daemon_flags: list[str], with_browser: bool) -> None:
     session = confine_to_loopback()
     outlet = Outlet(show.name, show.header)
     address, control = free_addresses(2)
@@ -32,6 +36,7 @@ def run_demo(show: Show, duration: float, daemon_flags: list[str]) -> None:
     with (
         Child(session, "rtesi", arguments, lambda line: print(line, file=sys.stderr)) as daemon,
         Client("power", address=address, control=control) as client,
+        viewer_process(address, control, with_browser=with_browser),
         ThreadPoolExecutor(1) as player,
     ):
         description = _wait_until_connected(daemon, client)
@@ -61,9 +66,14 @@ def _wait_until_connected(daemon: Child, client: Client) -> dict[str, Any]:
 def _play(
     outlet: Outlet, show: Show, hop: float, duration: float, stopping: threading.Event
 ) -> None:
-    for sent, _ in outlet.play(show.blocks, hop):
-        if sent / outlet.sfreq >= duration or stopping.is_set():
+    truth = pylsl.StreamOutlet(pylsl.StreamInfo(TRUTH_STREAM, "Markers", 3, 0, "float32", "truth"))
+    told = -1
+    for sent, stamp in outlet.play(show.blocks, hop):
+        if (played := sent / outlet.sfreq) >= duration or stopping.is_set():
             return
+        if show.stops and told < int(2 * played):  # again and again, for a display that comes late
+            told = int(2 * played)
+            truth.push_sample(show.stops[int(played / STAY) % len(show.stops)].position, stamp)
 
 
 def _watch(client: Client, board: Scoreboard, daemon: Child, playing: Future[None]) -> None:

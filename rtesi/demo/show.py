@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import mne
+import tomli_w
 
 from rtesi.acquire.header import Channel, Header
 from rtesi.acquire.recording import Recording
@@ -33,6 +34,17 @@ def simulated_show(folder: Path) -> Show:
     )
     duration = tour.STAY * len(person.stops)
     return Show("Simulated person", header, person.blocks(), duration, baseline, (*person.stops,))
+
+
+def feature_settings(folder: Path) -> Path:
+    areas = {
+        "left motor": ["precentral-lh"],
+        "visual": ["lateraloccipital-lh", "lateraloccipital-rh"],
+    }
+    alpha = {"kind": "band_power", "band": [8, 13], "smoothing": 0.25, "scale": "zscore"}
+    features = [{"name": f"{name} alpha", "regions": own, **alpha} for name, own in areas.items()]
+    (path := folder / "settings.toml").write_text(tomli_w.dumps({"feature": features}))
+    return path
 
 
 def recorded_show(path: Path) -> Show:

@@ -34,7 +34,7 @@ def low_pass_taps(sfreq: float, n_phases: int) -> Floats:
     frequencies = np.fft.rfftfreq(16 * n_taps, 1 / sfreq)
     weights = _importance(frequencies) ** 2
     leads = np.arange(n_phases)[:, None] / n_phases / sfreq
-    wanted = _analog_response(frequencies) * np.exp(2j * np.pi * frequencies * leads)
+    wanted = analog_response(frequencies) * np.exp(2j * np.pi * frequencies * leads)
     taps = solve_toeplitz(
         np.fft.irfft(weights)[:n_taps], np.fft.irfft(weights * wanted)[:, :n_taps].T
     ).T
@@ -43,7 +43,7 @@ def low_pass_taps(sfreq: float, n_phases: int) -> Floats:
     return scaled
 
 
-def _analog_response(frequencies: Floats) -> NDArray[np.complex128]:
+def analog_response(frequencies: Floats) -> NDArray[np.complex128]:
     response = np.ones(len(frequencies), complex)
     for zero, pole, quality in _SECTIONS:
         ratio = frequencies / pole

@@ -1,10 +1,11 @@
 """Band-pass, mains notches and resampling: what every model's input has been through."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtesi.arrays import Floats, Samples
 from rtesi.dsp.filter import HighPass
-from rtesi.dsp.low_pass import PASS_EDGE
+from rtesi.dsp.low_pass import PASS_EDGE, analog_response
 from rtesi.dsp.resample import Resampler
 from rtesi.limits import check_sfreq
 
@@ -32,3 +33,10 @@ class Preprocessor:
     def reset(self) -> None:
         self._resampler.reset()
         self._high_pass.reset()
+
+
+def response(frequencies: Floats) -> NDArray[np.complex128]:
+    """The gain and phase of all of it."""
+    s = 1j * np.tan(np.pi * frequencies / OUTPUT_SFREQ) / np.tan(np.pi * BAND[0] / OUTPUT_SFREQ)
+    whole: NDArray[np.complex128] = analog_response(frequencies) * s**2 / (s**2 + 2**0.5 * s + 1)
+    return whole

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from rtesi.arrays import Floats, Ints
+from rtesi.arrays import Floats, Ints, Mask
 from rtesi.head import template
 from rtesi.head.mesh import coarse_triangles, edge_graph, vertex_areas
 
@@ -72,12 +72,14 @@ class SourceSpace:
 
     def region_weights(self) -> Floats:
         """(regions, sources): a mean in which opposite walls of a fold do not cancel."""
-        weights = np.zeros((len(self.region_names), len(self)))
-        for region, row in enumerate(weights):
-            members = self.regions == region
-            axis = np.linalg.svd(self.normals[members], full_matrices=False)[2][0]
-            alignment = self.normals[members] @ axis
-            row[members] = np.sign(alignment) * np.sign(alignment.sum()) / members.sum()
+        rows = [self.mean_of(self.regions == region) for region in range(len(self.region_names))]
+        return np.array(rows).reshape(-1, len(self))
+
+    def mean_of(self, members: Mask) -> Floats:
+        """The same for any one set of sources."""
+        axis = np.linalg.svd(self.normals[members], full_matrices=False)[2][0]
+        alignment, weights = self.normals[members] @ axis, np.zeros(len(self))
+        weights[members] = np.sign(alignment) * np.sign(alignment.sum()) / members.sum()
         return weights
 
 

@@ -1,5 +1,6 @@
 """The linear map that makes every cap and person look alike to a network."""
 
+import copy
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -61,6 +62,13 @@ class Adapter:
     def read(self, mixing: Floats) -> None:
         """From now on take other channels, which `mixing` turns into the head's."""
         self._whitener = mixing.T @ self._whitener
+
+    def with_kernel(self, kernel: Floats) -> "Adapter":
+        """The same whitening, before another (sources * orientations, rank)."""
+        other = copy.copy(self)
+        other._kernel = np.ascontiguousarray(kernel.T, np.float32)
+        other._gives_vectors = self.in_volume
+        return other
 
     def whiten(self, eeg: Floats) -> Floats:
         """Volts (..., channels) to (..., rank)."""

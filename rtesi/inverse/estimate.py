@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from rtesi.arrays import Floats, Samples
 
+SPOILING = frozenset({"warming-up", "artifact", "gap"})
+"""The flags under which nothing should be acted on."""
+
 
 @dataclass(frozen=True, eq=False)
 class Peak:

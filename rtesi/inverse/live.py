@@ -1,13 +1,18 @@
 """The Localizer in stages, so that the daemon can send each result as soon as it exists."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
 
 from rtesi.arrays import Floats, Ints, Samples
 from rtesi.head.head import Head
 from rtesi.inverse.calibration import Calibration
 from rtesi.inverse.delay import signal_delay
 from rtesi.inverse.estimate import Estimate, Peak
+from rtesi.inverse.models import Model
 from rtesi.inverse.self_calibrating import SelfCalibratingLocalizer
+from rtesi.inverse.setup import Setup
 
 
 class LiveLocalizer(SelfCalibratingLocalizer):
@@ -15,6 +20,33 @@ class LiveLocalizer(SelfCalibratingLocalizer):
 
     `power` and `peak` may follow `sources`.
     """
+
+    on_setup: Callable[[Setup], object] | None = None
+    """Sees each new setup before it takes over, on the thread that has built it."""
+
+    @property
+    def setup(self) -> Setup:
+        return self._setup
+
+    @property
+    def cleaned(self) -> list[Floats]:
+        """The hop's samples as the model gets them."""
+        return self._cleaned
+
+    @property
+    def lag(self) -> float:
+        """Seconds from the newest of those to the newest input."""
+        return self._n_seen / self.sfreq - (self._n_out + len(self._pending)) / self.output_sfreq
+
+    @property
+    def levels(self) -> Floats | None:
+        """Each of `ch_names`'s RMS over the median channel's."""
+        return self._guard.levels[np.argsort(self._order)] if self._guard else None
+
+    @property
+    def electrodes(self) -> Floats:
+        """Where each of `ch_names` is."""
+        return self._head.sensors[np.argsort(self._order)]
 
     @property
     def order(self) -> Ints:
@@ -57,9 +89,27 @@ class LiveLocalizer(SelfCalibratingLocalizer):
         """It must be of the head's channels."""
         self._rebuild(calibration)
 
-    def ask_bads(self, names: Sequence[str]) -> None:
-        """`set_bads` from any thread, with no wait for the new adapter."""
-        self._named = self._rows_of(names)
+    def stage_bads(self, names: Sequence[str]) -> Callable[[], None]:
+        """`set_bads` in two steps, of which the second does not wait for the new adapter."""
+        return partial(setattr, self, "_named", self._rows_of(names))
+
+    def stage_model(self, model: Model) -> tuple[Callable[[], None], dict[str, float] | None]:
+        """Do all that is slow. Gives what switches to the model, and its signal delay."""
+        staged = Setup(model.new_solver(), self._head, self.calibration, self._setup.dropped)
+        delay = signal_delay(staged.solver, staged.adapter, self._head, self.sfreq, self.hop)
+        staged.solver.reset()
+        self._announce(staged)
+
+        def switch() -> None:
+            calibration, self._is_learning = self.calibration, False
+            self._handover.cancel()
+            self._run_on(staged, model.name)
+            if calibration is not staged.calibration:  # one has just taken over
+                self._setup = self._new_setup(calibration, staged.dropped)
+            self._adopt(self._setup)
+            self._warm_from = self._n_seen + self._memory
+
+        return switch, delay
 
     def measure_delay(self) -> dict[str, float] | None:
         """This also resets the stream."""
@@ -95,3 +145,11 @@ class LiveLocalizer(SelfCalibratingLocalizer):
 
     def prepare(self) -> None:
         self._prepare()
+
+    def _new_setup(self, calibration: Calibration | None, dropped: frozenset[int]) -> Setup:
+        return self._announce(super()._new_setup(calibration, dropped))
+
+    def _announce(self, setup: Setup) -> Setup:
+        if self.on_setup:
+            self.on_setup(setup)
+        return setup

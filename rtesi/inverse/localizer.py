@@ -24,6 +24,7 @@ from rtesi.inverse.calibration import Calibration
 from rtesi.inverse.estimate import Estimate, Peak
 from rtesi.inverse.models import Model, open_model
 from rtesi.inverse.setup import Handover, Setup
+from rtesi.inverse.solvers import Solver
 from rtesi.options import Options, check_backend, check_timing
 from rtesi.quality.faults import MIN_LEFT
 from rtesi.quality.guard import Guard
@@ -56,6 +57,13 @@ class Localizer:
     Raises:
         RtesiError: For any argument that it cannot work with.
     """
+
+    _setup: Setup
+    _solver: Solver
+    _handover: Handover
+    _power: SlidingPower
+    _referenced: Recent
+    _memory: int
 
     def __init__(
         self,
@@ -93,21 +101,11 @@ class Localizer:
         # One inner order makes the result independent of the caller's, down to the last bit.
         self._order: Ints = np.array([self.ch_names.index(name) for name in self._head.ch_names])
         self._preprocessor = Preprocessor(self.sfreq, n_channels)
-        self._solver = model.new_solver()
-        self._named = self._rows_of(bads)
-        self._setup = Setup(self._solver, self._head, None, self._named)
-        self._handover = Handover(self._solver, self._head)
-        self._backend = self.backend
         self._region_weights = model.sources.region_weights().astype(np.float32)
-
-        window = _kept_window(model.name, self._solver.fixed_window, window)
-        hop_length, window_length = max(1, round(hop * sfreq)), round(window * OUTPUT_SFREQ)
-        self.hop = hop_length / self.sfreq
-        self.window = window_length / OUTPUT_SFREQ
-        self._hop_length = hop_length
-        self._power = SlidingPower(window_length, len(self.positions))
-        self._window_length, self._referenced = window_length, Recent(window_length, n_channels)
-        self._memory = round(max(self.window, SETTLING_TIME) * sfreq)
+        self._hop_length = max(1, round(hop * sfreq))
+        self.hop = self._hop_length / self.sfreq
+        self._named, self._asked_window = self._rows_of(bads), window
+        self._run_on(Setup(model.new_solver(), self._head, None, self._named), model.name)
         self.reset()
 
     @property
@@ -170,13 +168,28 @@ class Localizer:
             stage.reset()
         self._handover.cancel()
         if self._setup.dropped != self._named:
-            self._setup = Setup(self._solver, self._head, self._setup.calibration, self._named)
+            self._setup = self._new_setup(self._setup.calibration, self._named)
         self._guard = self._setup.kit and Guard(self._setup.kit, self._named)
         self._n_seen = self._n_out = self._gap_until = 0
+        self._warm_from = self._memory
         self._mender = Mender(len(self.ch_names))
         self._unreadable: Mask | None = None
         self._pending: list[Floats] = []
         self._sources: Samples | None = None
+
+    def _run_on(self, setup: Setup, model_name: str) -> None:
+        """Make all that depends on the model."""
+        self._setup, self._solver = setup, setup.solver
+        self._handover, self._backend = Handover(self._solver, self._head), self.backend
+        window = _kept_window(model_name, self._solver.fixed_window, self._asked_window)
+        self._window_length = round(window * OUTPUT_SFREQ)
+        self.window = self._window_length / OUTPUT_SFREQ
+        self._power = SlidingPower(self._window_length, len(self.positions))
+        self._referenced = Recent(self._window_length, len(self.ch_names))
+        self._memory = round(max(self.window, SETTLING_TIME) * self.sfreq)
+
+    def _new_setup(self, calibration: Calibration | None, dropped: frozenset[int]) -> Setup:
+        return Setup(self._solver, self._head, calibration, dropped)
 
     def _rows(self, chunk: ArrayLike) -> Floats:
         """A copy as (times, channels), in the inner order."""
@@ -271,7 +284,7 @@ class Localizer:
 
     def _flags(self) -> tuple[str, ...]:
         return (
-            ("warming-up",) * (self._n_seen < self._memory)
+            ("warming-up",) * (self._n_seen < self._warm_from)
             + ("uncalibrated",) * (self._setup.calibration is None)
             + ("gap",) * (self._n_seen <= self._gap_until)
             + ("artifact",) * bool(self._guard and self._guard.saw_artifact)
@@ -305,10 +318,10 @@ class Localizer:
                 log.warning(
                     "Channel %s is %s, and left out until it recovers.", name, reasons[name]
                 )
-        return Setup(self._solver, self._head, old.calibration, dropped)
+        return self._new_setup(old.calibration, dropped)
 
     def _rebuild(self, calibration: Calibration | None) -> None:
-        self._adopt(Setup(self._solver, self._head, calibration, self._wanted_out()))
+        self._adopt(self._new_setup(calibration, self._wanted_out()))
         self._handover.cancel()
 
     def _adopt(self, setup: Setup) -> None:

@@ -31,7 +31,7 @@ from rtesi.inverse.solvers import (
 
 _MODELS = Path(__file__).parents[1] / "data" / "models"
 _BUNDLED = {"default": "pursuit"} | {name: name for name in ("pursuit", "lstm", "esbn", "dst-dae")}
-_NAMES = (*_BUNDLED, *LINEAR_SOLVERS)
+NAMES = (*_BUNDLED, *LINEAR_SOLVERS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +95,16 @@ class Model:
         return head
 
 
+def is_built_in(name: str) -> bool:
+    short, colon, _ = name.lower().partition(":")
+    return short in (LINEAR_SOLVERS if colon else NAMES)
+
+
 def open_model(model: str | os.PathLike[str], head: Head | None = None) -> Model:
     """`head` is a person's own, for a linear solver."""
     name = str(model)
     short, colon, lambda2 = name.lower().partition(":")
-    is_named = isinstance(model, str) and short in (LINEAR_SOLVERS if colon else _NAMES)
+    is_named = isinstance(model, str) and is_built_in(model)
     if is_named and Path(name, GRAPH).exists():
         raise RtesiError(
             f'"{name}" is both a bundled model and a folder here. Write "./{name}" for the '
@@ -111,8 +116,8 @@ def open_model(model: str | os.PathLike[str], head: Head | None = None) -> Model
     folder = _MODELS / _BUNDLED[short] if is_named else Path(model)
     if not folder.is_dir():
         raise RtesiError(
-            f'There is no model or model folder "{name}".{suggestion(name, _NAMES)} '
-            f"Choose one of {', '.join(_NAMES)}, or a folder made by `rtesi train`."
+            f'There is no model or model folder "{name}".{suggestion(name, NAMES)} '
+            f"Choose one of {', '.join(NAMES)}, or a folder made by `rtesi train`."
         )
     network = load_bundle(folder)
     if head is not None:

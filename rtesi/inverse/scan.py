@@ -35,7 +35,10 @@ class ScanAdapter(Adapter):
             eyes = head.reference @ eye_covariance(head) @ head.reference
             background = background + _EYES**2 * np.median(background.diagonal()) * eyes
         super().__init__(head, background, settings)
-        self._regions = self._region_filters(head)
+        means = head.sources.region_weights()
+        self._regions = np.zeros((0, len(self.fields)))
+        if len(means) and not head.sources.is_volume:
+            self._regions = means @ region_kernel(self, head)
         weights = head.sources.patch_weights(settings.patch_width)
         patches = self.fields @ weights
         self._kept, roughness = self._main_patterns(head, patches, weights)
@@ -80,16 +83,6 @@ class ScanAdapter(Adapter):
         currents: Samples = self._regions.dot(np.dot(eeg, self._whitener).T).astype(np.float32)
         return currents
 
-    def _region_filters(self, head: Head) -> Floats:
-        """Fixed and linear, so that no other source can turn a region's rhythm up or down."""
-        weights = head.sources.region_weights()
-        if head.sources.is_volume or not len(weights):
-            return np.zeros((0, len(self.fields)))
-        filters = weights @ _REGIONS.kernel(self.gain, head)
-        responses = np.einsum("rc,cr->r", filters, self.fields @ np.sign(weights).T)
-        scaled: Floats = filters / np.median(responses)
-        return scaled
-
     def _main_patterns(self, head: Head, patches: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Them, and how much whitening inflates a misplaced electrode's error in each."""
         directions = unit(patches.T)
@@ -98,6 +91,16 @@ class ScanAdapter(Adapter):
         inflation, turn = np.linalg.eigh(readings.T @ readings)
         at_scalp = ((head.reference @ head.lead_field @ weights) ** 2).mean(axis=0)
         return main @ turn, inflation * np.median(at_scalp / (patches**2).sum(axis=0))
+
+
+def region_kernel(adapter: Adapter, head: Head) -> Floats:
+    """Fixed and linear, so that no other source can turn a region's rhythm up or down."""
+    kernel, weights = _REGIONS.kernel(adapter.gain, head), head.sources.region_weights()
+    if head.sources.is_volume or not len(weights):
+        return kernel
+    responses = np.einsum("rc,cr->r", weights @ kernel, adapter.fields @ np.sign(weights).T)
+    scaled: Floats = kernel / np.median(responses)
+    return scaled
 
 
 def _waves() -> Floats:

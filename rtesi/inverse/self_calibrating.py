@@ -25,6 +25,8 @@ class SelfCalibratingLocalizer(Localizer):
     """Gets each calibration that it learns from the stream, on another thread."""
     calibration_error: str | None = None
     """Why the last attempt failed."""
+    is_eager = True
+    """Whether it calibrates without being asked."""
 
     _asked: int | None = None
     _again: int | None = None
@@ -59,7 +61,7 @@ class SelfCalibratingLocalizer(Localizer):
                 self._handover.cancel()
             self._again, self._baseline, self._is_learning = self._asked, [], False
             self._asked = None
-        elif (self._again or not self.calibrated) and not self._is_learning:
+        elif (self._again or (self.is_eager and not self.calibrated)) and not self._is_learning:
             self._collect(eeg)
         try:
             super()._keep_up(eeg)
@@ -84,7 +86,7 @@ class SelfCalibratingLocalizer(Localizer):
         self, samples: list[Floats], raw: Floats, named: frozenset[int], dropped: frozenset[int]
     ) -> Setup:
         calibration = Calibration.learn(self._head, np.array(samples).T, raw, named)
-        setup = Setup(self._solver, self._head, calibration, dropped)
+        setup = self._new_setup(calibration, dropped)
         log.info("Calibrated on %.0f s of signal.", calibration.samples.shape[1] / OUTPUT_SFREQ)
         if self.on_calibration:
             self.on_calibration(calibration)

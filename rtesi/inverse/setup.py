@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
 
 import numpy as np
 
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.head.head import Head
-from rtesi.inverse.adapter import AdapterSettings
+from rtesi.inverse.adapter import Adapter, AdapterSettings
 from rtesi.inverse.background import (
     interpolation,
     sample_background,
@@ -17,6 +18,7 @@ from rtesi.inverse.background import (
 from rtesi.inverse.calibration import Calibration
 from rtesi.inverse.classical import FromMne
 from rtesi.inverse.gauge import Gauge
+from rtesi.inverse.scan import region_kernel
 from rtesi.inverse.solvers import Solver
 from rtesi.quality.guard import Kit
 from rtesi.quality.origins import Origins
@@ -35,12 +37,15 @@ class Setup:
     def __init__(
         self, solver: Solver, head: Head, calibration: Calibration | None, dropped: frozenset[int]
     ) -> None:
-        self.calibration, self.dropped = calibration, dropped
+        self.solver, self.calibration, self.dropped = solver, calibration, dropped
+        self.n_channels = len(head.ch_names)
         rows = [row for row in range(len(head.ch_names)) if row not in dropped]
         part, spread = head.subset(rows), np.eye(len(head.ch_names))[rows]
         usual = template_background(part)
         baseline = None if calibration is None else calibration.samples[rows]
         background = usual if baseline is None else sample_background(part, baseline)
+
+        self._part, self._spread, self._background = part, spread, background
 
         if solver.engine and solver.method is None:  # this network needs every channel
             self.adapter = solver.adapter(head, background)
@@ -66,6 +71,17 @@ class Setup:
                 calibration is not None,
                 dropped,
             )
+
+    @cached_property
+    def linear(self) -> Adapter:
+        """A linear solver's own adapter; for a network, the default's filters for regions."""
+        if self.solver.engine is None:
+            return self.adapter
+        base = self.adapter
+        if self.solver.method is None:
+            base = Adapter(self._part, self._background, None)
+            base.read(self._spread)
+        return base.with_kernel(region_kernel(base, self._part))
 
 
 class Handover:

@@ -3,14 +3,17 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 from rtesi.acquire.recording import Recording
 from rtesi.errors import RtesiError
 from rtesi.inverse.estimate import Estimate
+from rtesi.offline.journal import Journal
 from rtesi.offline.outputs import output_format
 from rtesi.options import Options
-from rtesi.pipeline.chain import Chain
+from rtesi.pipeline.chain import Chain, Reading
 from rtesi.pipeline.factory import ChainFactory
 
 log = logging.getLogger(__name__)
@@ -23,21 +26,27 @@ def localize_file(
 ) -> list[Path]:
     """Gives the files that it wrote."""
     recording = Recording(file, options.stream, options.unit)
-    factory = ChainFactory(options)
+    journal, factory = (
+        Journal(recording, options),
+        ChainFactory(replace(options, unit=recording.unit)),
+    )
+    factory.calibrates_itself = not journal.calibrates
     formats = {path: output_format(path, factory.model.sources) for path in paths}
     for given in options.montage, options.calibration, options.save_calibration:
         if given and Path(given).resolve() in map(Path.resolve, paths):
             raise RtesiError(f'--out would overwrite "{given}". Choose another name.')
-    chain = factory.build(recording.header, recording.unit)
+    chain = factory.build(recording.header)
     if recording.n_times < chain.localizer.n_missing:
         raise RtesiError(f'"{file}" is shorter than one hop. Choose a shorter --hop.')
     recording.review(chain.scaler)
+    if journal.n_gaps:
+        log.warning('The recording has %d gap(s), flagged "gap" in the results.', journal.n_gaps)
 
     with ExitStack() as stack:
         outputs = [kind(stack, path, chain, recording) for path, kind in formats.items()]
-        for estimate in _estimates(recording, chain):
+        for estimate, reading in _results(recording, chain, journal.actions(chain, factory)):
             for output in outputs:
-                output.add(estimate)
+                output.add(estimate, reading)
             on_progress(estimate.sample / recording.n_times)
         written = [path for output in outputs for path in output.finish()]
     if not chain.localizer.calibrated:
@@ -48,12 +57,12 @@ def localize_file(
     return written
 
 
-def _estimates(recording: Recording, chain: Chain) -> Iterator[Estimate]:
-    if gaps := set(recording.gaps):
-        log.warning('The recording has %d gap(s), flagged "gap" in the results.', len(gaps))
-    starts = sorted({*range(0, recording.n_times, round(_BLOCK_SECONDS * recording.sfreq)), *gaps})
-    for start, stop in zip(starts, [*starts[1:], recording.n_times], strict=True):
-        if start in gaps:
-            chain.localizer.mark_gap()
-        if start < recording.n_times:
-            yield from chain.push(recording.values(start, stop))
+def _results(
+    recording: Recording, chain: Chain, actions: dict[int, list[Callable[[], None]]]
+) -> Iterator[tuple[Estimate, Reading]]:
+    blocks = range(0, recording.n_times, round(_BLOCK_SECONDS * recording.sfreq))
+    starts = sorted(start for start in {*blocks, *actions} if 0 <= start < recording.n_times)
+    for start, stop in pairwise([*starts, recording.n_times]):
+        for action in actions.get(start, ()):
+            action()
+        yield from chain.push(recording.values(start, stop))

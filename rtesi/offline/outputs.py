@@ -16,7 +16,7 @@ from rtesi.files import replacing, writable_folder
 from rtesi.head.sources import SourceSpace
 from rtesi.inverse.estimate import Estimate
 from rtesi.offline.spool import Spool, TextSpool, write_npz
-from rtesi.pipeline.chain import Chain
+from rtesi.pipeline.chain import Chain, Reading
 
 NPZ_FORMAT_VERSION = 1
 
@@ -26,11 +26,11 @@ class Output(ABC):
 
     def __init__(self, stack: ExitStack, path: Path, chain: Chain, recording: Recording) -> None:
         self._stack, self._path, self._recording = stack, path, recording
-        self._localizer = chain.localizer
+        self._chain, self._localizer = chain, chain.localizer
         self._open()
 
     @abstractmethod
-    def add(self, estimate: Estimate) -> None: ...
+    def add(self, estimate: Estimate, reading: Reading) -> None: ...
 
     def finish(self) -> list[Path]:
         return [self._path]
@@ -49,8 +49,10 @@ class _Power(Output):
     def _open(self) -> None:
         self._spools = {"power": Spool(self._stack, self._path.parent, np.float32, is_last=True)}
         self._flags, self._bads = TextSpool(), TextSpool()
+        triggers = self._chain.options.plan.triggers
+        self._firings: dict[str, list[float]] = {f"trigger.{each.name}": [] for each in triggers}
 
-    def add(self, estimate: Estimate) -> None:
+    def add(self, estimate: Estimate, reading: Reading) -> None:
         peak, stamps = estimate.peak, self._recording.stamps
         assert peak is not None
         entries: dict[str, Any] = {
@@ -62,11 +64,17 @@ class _Power(Output):
         }
         if stamps is not None:
             entries["timestamps"] = stamps[estimate.sample]
-        for name, entry in entries.items():
+        entries |= {f"feature.{name}": value for name, value in reading.values.items()}
+        n_hops = self._spools["power"].count
+        for name in entries.keys() | self._spools.keys():  # features may come and go
             if name not in self._spools:
                 self._spools[name] = Spool(self._stack, self._path.parent, float)
-            self._spools[name].add(entry)
-        self._flags.add(" ".join(estimate.flags))
+                for _ in range(n_hops):
+                    self._spools[name].add(np.nan)
+            self._spools[name].add(entries.get(name, np.nan))
+        for firing in reading.firings:
+            self._firings.setdefault(f"trigger.{firing.name}", []).append(entries["times"])
+        self._flags.add(" ".join(dict.fromkeys(reading.flags + estimate.flags)))
         self._bads.add(",".join(estimate.bads))
 
     def finish(self) -> list[Path]:
@@ -80,7 +88,9 @@ class _Power(Output):
             "region_names": localizer.region_names,
             "source_regions": localizer.source_regions,
         }
-        write_npz(self._scratch(self._path), arrays | self._spools)
+        write_npz(
+            self._scratch(self._path), arrays | dict(sorted(self._spools.items())) | self._firings
+        )
         return [self._path]
 
 
@@ -96,7 +106,7 @@ class _Currents(Output):
         self._n_times = 0
         self._write_headers()
 
-    def add(self, estimate: Estimate) -> None:
+    def add(self, estimate: Estimate, reading: Reading) -> None:
         for file, rows in zip(self._files, self._rows, strict=True):
             file.write(estimate.sources[rows].T.astype(">f4").tobytes())
         self._n_times += estimate.sources.shape[1]
@@ -125,7 +135,7 @@ class _Regions(Output):
         self._table, self._n_times = csv.writer(self._stack.enter_context(file)), 0
         self._table.writerow(["time", *names, "flags"])
 
-    def add(self, estimate: Estimate) -> None:
+    def add(self, estimate: Estimate, reading: Reading) -> None:
         for currents in estimate.regions.T:
             time = self._output_time(self._n_times)
             self._table.writerow([f"{time:.6f}", *currents, " ".join(estimate.flags)])

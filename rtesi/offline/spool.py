@@ -11,6 +11,8 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import ArrayLike, DTypeLike
 
+_IN_MEMORY = 1 << 20  # so that hundreds of features do not take a file each
+
 
 class Spool:
     """Entries of one shape and type, for an .npy member with them along its first or last axis."""
@@ -18,7 +20,7 @@ class Spool:
     def __init__(
         self, stack: ExitStack, folder: Path, dtype: DTypeLike, is_last: bool = False
     ) -> None:
-        self._file = stack.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
+        self._file = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder)))  # noqa: SIM115
         self._dtype, self._is_last = np.dtype(dtype), is_last
         self._shape: tuple[int, ...] = ()
         self.count = 0

@@ -1,34 +1,71 @@
 """The stages that one stream or recording goes through."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rtesi.acquire.channels import Selection
 from rtesi.acquire.header import Header
 from rtesi.acquire.scaler import Scaler, Values
+from rtesi.dsp.window import Recent
+from rtesi.features.averages import Averages
+from rtesi.features.bank import Bank
+from rtesi.features.plan import Plan
+from rtesi.features.taps import MAX_LENGTH
+from rtesi.features.triggers import Firing, Watch
 from rtesi.inverse.estimate import Estimate
 from rtesi.inverse.live import LiveLocalizer
+from rtesi.options import Options
+
+
+@dataclass(slots=True)
+class Reading:
+    """A hop's features."""
+
+    values: dict[str, float]
+    flags: tuple[str, ...]
+    firings: list[Firing]
 
 
 class Chain:
-    """For each hop: `feed` until it says so, take the localizer's results, then `prepare`."""
+    """For each hop: `feed` until it says so, `read`, the localizer's results, then `prepare`."""
 
     def __init__(
-        self, header: Header, selection: Selection, localizer: LiveLocalizer, unit: str | None
+        self, header: Header, selection: Selection, localizer: LiveLocalizer, options: Options
     ) -> None:
-        self.header, self.selection, self.localizer, self._unit = header, selection, localizer, unit
+        self.header, self.selection, self.localizer = header, selection, localizer
+        self.options = options
+        """As they are now."""
+        self.signal_delay: dict[str, float] | None = None
+        self.averages = Averages(len(selection.picks))
+        self.stage_plan(options.plan)()
         self.restart()
 
     def restart(self) -> None:
         """For a new connection to the same amplifier."""
         localizer = self.localizer
         picks = [self.selection.picks[k] for k in localizer.order]
-        self.scaler = Scaler(self.header, picks, self._unit, localizer.head.is_eeg)
-        self.n_samples = 0
+        self.scaler = Scaler(self.header, picks, self.options.unit, localizer.head.is_eeg)
+        self.n_samples = self._reviewed_at = 0
         self._unreviewed: list[Values] = []
-        self._reviewed_at = 0
-        localizer.reset()
+        self._forget()
+
+    def stage_plan(self, plan: Plan) -> Callable[[], None]:
+        """Do all that is slow or can fail. Gives what replaces the features and triggers."""
+        localizer = self.localizer
+        bank = Bank(plan, localizer.head.sources)
+        watches = [Watch(trigger, plan, localizer.hop) for trigger in plan.triggers]
+        described = bank.describe()
+        if plan.features:
+            bank.tuning(localizer.setup)
+
+        def switch() -> None:
+            self._bank, self._watches, self.features = bank, watches, described
+            self.options = replace(self.options, plan=plan)
+            localizer.on_setup = bank.tuning if plan.features else None
+
+        return switch
 
     def feed(self, values: Values) -> bool:
         """Take the localizer's `n_missing` samples at most. Whether they end the hop."""
@@ -37,16 +74,40 @@ class Chain:
             self._review(values)
         return self.localizer.feed(self.scaler.volts(values))
 
+    def read(self) -> Reading:
+        localizer, bank, past = self.localizer, self._bank, self._past
+        flags = localizer.flags
+        if not bank.length:
+            return Reading({}, flags, [])
+        tuning = bank.tuning(localizer.setup)
+        for sample in localizer.cleaned:
+            past.add(sample)
+            bank.step(past.newest(bank.length), tuning)
+        if not bank.is_warm and "warming-up" not in flags:
+            flags = ("warming-up", *flags)
+        values = bank.values(tuning, localizer.lag)
+        firings = [fired for watch in self._watches if (fired := watch.update(values, flags))]
+        return Reading(values, flags, firings)
+
     def prepare(self) -> None:
+        if not self._bank.length:  # for features that may yet be asked for
+            for sample in self.localizer.cleaned:
+                self._past.add(sample)
         self.localizer.prepare()
 
-    def push(self, values: Values) -> Iterator[Estimate]:
+    def push(self, values: Values) -> Iterator[tuple[Estimate, Reading]]:
         """All stages in turn, for any number of samples."""
         while len(values):
-            head, values = np.split(values, [self.localizer.n_missing])
-            if self.feed(head):
-                yield self.localizer.estimate(self.n_samples - 1)
+            first, values = np.split(values, [self.localizer.n_missing])
+            if self.feed(first):
+                reading = self.read()
+                yield self.localizer.estimate(self.n_samples - 1), reading
                 self.prepare()
+
+    def _forget(self) -> None:
+        self._past = Recent(MAX_LENGTH, len(self.selection.picks))
+        self.localizer.reset()
+        self._bank.reset()
 
     def _review(self, values: Values) -> None:
         """At the end of each second's last hop, and so before the warm-up ends."""
@@ -59,8 +120,9 @@ class Chain:
             return
         self._unreviewed, self._reviewed_at = [], self.n_samples
         if self.scaler.review(np.vstack([*earlier, values])):
-            localizer.reset()  # and through it all again, as if the unit had been right
+            self._forget()  # and through it all again, as if the unit had been right
             for chunk in earlier:
                 if localizer.feed(self.scaler.volts(chunk)):
+                    self.read()
                     localizer.sources()
-                    localizer.prepare()
+                    self.prepare()

@@ -9,14 +9,15 @@ from threadpoolctl import threadpool_limits
 from rtesi.acquire.channels import select_channels
 from rtesi.acquire.header import Header
 from rtesi.acquire.labels import electrode_of
-from rtesi.errors import RtesiError, listing, reason
+from rtesi.errors import RtesiError, listing, reason, suggestion
+from rtesi.features.bank import Bank
 from rtesi.files import unused, writable_folder
 from rtesi.head.caps import own_head
 from rtesi.head.electrodes import MIN_CHANNELS, known_positions
 from rtesi.head.head import Head
 from rtesi.inverse.calibration import SUFFIX, Calibration, check_name
 from rtesi.inverse.live import LiveLocalizer
-from rtesi.inverse.models import open_model
+from rtesi.inverse.models import NAMES, Model, is_built_in, open_model
 from rtesi.options import BASELINE_DURATION, Options
 from rtesi.pipeline.baseline import Baseline
 from rtesi.pipeline.chain import Chain
@@ -29,11 +30,14 @@ _SAME_PLACE = 0.015
 class ChainFactory:
     """Opens every file that the options name at once, so that no mistake waits for the stream."""
 
+    calibrates_itself = True
+
     def __init__(self, options: Options) -> None:
         threadpool_limits(1)  # for matrices this small, more threads only add jitter
         model = open_model(options.model, own_head(options.forward, options.annot))
         model.check_montage(options.montage)
         known_positions(options.montage)
+        Bank(options.plan, model.sources)
         self._options = options
         self._baseline: Baseline | Calibration | None = None
         if path := options.calibration:
@@ -45,16 +49,30 @@ class ChainFactory:
             check_name(options.save_calibration)
             writable_folder(options.save_calibration.parent)
         self.model = model.on_backend(options.backend, options.precision)  # last: it may be slow
+        self._first_model = self.model
 
-    def build(self, header: Header, unit: str | None, previous: Chain | None = None) -> Chain:
+    def other_model(self, name: str) -> Model:
+        """One for the same head. Of folders, only the first model's may be named."""
+        first, options = self._first_model, self._options
+        if name == first.name:
+            return first
+        if not is_built_in(name):
+            raise RtesiError(
+                f'"{name:.80}" is neither a built-in model nor the one of --model.'
+                f"{suggestion(name, NAMES)} Choose from: {', '.join(NAMES)}."
+            )
+        model = open_model(name, first.head)
+        return model.on_backend(options.backend, options.precision) if model.network else model
+
+    def build(self, header: Header, previous: Chain | None = None) -> Chain:
         """`previous` served the same amplifier, before it came back with another header."""
         options = self._options
-        if previous:  # what is gone needs no excluding
+        if previous:
             there = {
                 electrode_of(n) for n in options.channels or (c.label for c in header.channels)
             }
             exclude = tuple(name for name in options.exclude if electrode_of(name) in there)
-            options = replace(options, exclude=exclude)
+            options = replace(previous.options, exclude=exclude)  # what is gone needs no excluding
         selection = select_channels(header, options, self.model.head)
         bads = options.bads
         if previous:
@@ -70,13 +88,14 @@ class ChainFactory:
             bads=bads,
         )
         localizer.on_calibration = lambda calibration: self._keep(calibration, localizer.head)
-        chain = Chain(header, selection, localizer, unit)
+        chain = Chain(header, selection, localizer, options)
         self._introduce(chain)
         if self._measured:
             _carry_over(*self._measured, localizer)
         elif self._baseline:
             self._calibrate(chain, self._baseline)
-        if not localizer.calibrated:
+        localizer.is_eager = self.calibrates_itself
+        if localizer.is_eager and not localizer.calibrated:
             log.info(
                 "Calibrating on the first %g s, which should be rest with open eyes. "
                 'Until then estimates are flagged "uncalibrated".',
@@ -93,6 +112,10 @@ class ChainFactory:
         )
         if not self.model.sources.region_names:
             log.info("This head has no atlas (--annot), so there are no regions.")
+        if delays := [
+            f"{f['name']} {1000 * f['delay']:.0f} ms" for f in chain.features if f["delay"]
+        ]:
+            log.info("Features are half way to a new level after: %s.", listing(delays, 20))
         if self.model.reads_channels:
             log.warning(
                 "This network reads the channels directly, so calibration cannot help it against "

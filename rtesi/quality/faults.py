@@ -33,6 +33,8 @@ class Diagnosis:
         """Whether most channels carry nothing in the newest block."""
         self.usual_size, self.usual_fast = 0.0, np.zeros(n_channels)
         """The median channel's RMS, and each one's fast RMS, over the last 10 s; at first 0."""
+        self.levels = np.ones(n_channels)
+        """Each channel's RMS over the median channel's, lately."""
         self._eyes: deque[float] = deque(maxlen=_MEMORY_BLOCKS)
         self.usual_eyes = 0.0
         """Likewise the eyes' RMS: what goes on all the time is background, and no artifact."""
@@ -52,6 +54,7 @@ class Diagnosis:
         self.is_dead = bool(size <= 1e-6 * own_fast or own_fast <= 1e-4 * self.usual_size)
         if self.is_dead:
             return {}
+        self.levels = 0.7 * self.levels + 0.3 * levels.rms[0] / size
         is_quiet = levels.own_fast < FLAT * own_fast
         self.was_alive |= ~is_quiet
         faults = {}

@@ -51,6 +51,10 @@ class Guard:
         """The failing channels, and their faults."""
         return self._verdicts.bads
 
+    @property
+    def levels(self) -> Floats:
+        return self._diagnosis.levels
+
     def equip(self, kit: Kit, named: frozenset[int]) -> None:
         if kit is not self._kit or named != self._named:
             self._kit, self._named = kit, named

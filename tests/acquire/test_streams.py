@@ -41,12 +41,13 @@ def received(values, flags=(), **stream):
         found = listed(pylsl.resolve_byprop("source_id", amplifier.source_id, timeout=PATIENCE))
         inlet = Inlet(*next(iter(found.items())))
         options = Options("sloreta", 0.125, **dict(flags))
-        chain = ChainFactory(options).build(inlet.header, options.unit)
+        chain = ChainFactory(options).build(inlet.header)
         inlet.open()
         amplifier.push(values.round().astype(int) if "int" in stream.get("dtype", "") else values)
         estimates = []
         while (left := values.shape[1] - chain.n_samples) > 0:
-            estimates += chain.push(inlet.pull(min(left, inlet.max_chunk), PATIENCE)[0])
+            pulled, _ = inlet.pull(min(left, inlet.max_chunk), PATIENCE)
+            estimates += [estimate for estimate, _ in chain.push(pulled)]
         return estimates
 
 

@@ -7,6 +7,7 @@ from rtesi.head.sites import CAP_32
 from tests.support import Amplifier, resting_eeg, save_recording
 
 COMMANDS = ["demo", "run", "localize", "streams", "replay", "train", "export", "bench", "doctor"]
+COMMANDS += ["view", "keygen"]
 
 
 def test_the_version_and_the_overview(cli):
@@ -51,7 +52,9 @@ def test_the_demo_finds_its_source(start):
 
 
 def test_the_demo_plays_a_recording(start, tmp_path):
-    result = start("demo", save_recording(tmp_path / "rest.edf", resting_eeg(2))).result()
+    result = start(
+        "demo", save_recording(tmp_path / "rest.edf", resting_eeg(2)), "--no-browser"
+    ).result()
     assert result.code == 0
     assert "Median of 100 estimates" in result.out
     assert "uncalibrated" in result.out
@@ -59,7 +62,7 @@ def test_the_demo_plays_a_recording(start, tmp_path):
 
 def test_the_demo_passes_on_the_daemons_error(start, tmp_path):
     file = save_recording(tmp_path / "few.edf", resting_eeg(2)[:4], CAP_32[:4])
-    assert "Too few channels" in start("demo", file).result().error
+    assert "Too few channels" in start("demo", file, "--no-browser").result().error
 
 
 def test_bench_reports_the_daemon_beside_the_relay_its_peers_and_under_load(start, tmp_path):
@@ -68,6 +71,7 @@ def test_bench_reports_the_daemon_beside_the_relay_its_peers_and_under_load(star
     assert "50 hops of 10 ms" in result.out
     for row in ("relay", "regions", "power", "sources"):
         assert float(re.search(rf"{row} +([\d.]+) ms", result.out)[1]) > 0
+    assert float(re.search(r"features, with twenty +([\d.]+) ms", result.out)[1]) > 0
     assert re.search(r"First estimate [\d.]+ s after start\nMemory \d+ MB", result.out)
     for row in ("rtesi on onnxruntime", "kernel, one thread", "MNE-LSL, apply_inverse_raw"):
         assert float(re.search(rf"{row} +([\d.]+) ms", result.out)[1]) > 0

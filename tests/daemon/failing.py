@@ -15,5 +15,5 @@ def feed(self, values):
 
 
 if __name__ == "__main__":
-    Chain.feed, status.HUNG_AFTER = feed, 3
+    Chain.feed, status.HUNG_AFTER = feed, 4
     main()

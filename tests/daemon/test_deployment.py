@@ -6,15 +6,13 @@ import socket
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import pytest
 
 from rtesi.daemon import scheduling
-from rtesi.daemon.sockets import Publisher
-from rtesi.daemon.supervisor import Supervisor
-from rtesi.options import Options
 from tests.support import PATIENCE, ROOT, Amplifier, await_status, resting_eeg, take
 
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
@@ -44,13 +42,22 @@ def test_systemd_hears_of_readiness_life_and_the_end(daemon, systemd):
 
 
 @needs_linux
-def test_a_stuck_compute_thread_silences_the_watchdog(systemd):
-    supervisor = Supervisor(Options(), None, None, Publisher(None), realtime=False)
-    supervisor._tally.last_round = -1e9
-    supervisor._notify_systemd()
-    systemd.setblocking(False)
-    with pytest.raises(BlockingIOError):
-        systemd.recv(999)
+def test_a_stuck_compute_thread_silences_the_watchdog(systemd, daemon, subscribe, monkeypatch):
+    monkeypatch.setenv("FAILURE", "hang")
+    with Amplifier() as amplifier:
+        daemon(module="tests.daemon.failing")
+        client = subscribe()
+        await_status(client, state="running")
+        amplifier.push(resting_eeg(1))
+        systemd.setblocking(False)
+        fed = []  # since the last status
+        while client.receive(PATIENCE).fields["state"] != "stopped":
+            fed.append(False)
+            with suppress(BlockingIOError):
+                while True:
+                    fed[-1] |= b"WATCHDOG=1" in systemd.recv(999)
+    assert any(fed)
+    assert not any(fed[-2:])
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")

@@ -1,7 +1,7 @@
 """Timing the daemon beside a bare relay."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -67,20 +67,33 @@ def measure(
         relay = Rig(stack, eeg_outlet("relay", CAP_64, SFREQ), ["relay"])
         first_estimate = daemon.start_daemon(session, options, chunks[0])
         relay.start_relay(session, chunks[0])
-        result = Latencies(first_estimate, {topic: [] for topic in ("relay", *TOPICS)})
+        result = Latencies(first_estimate)
 
-        n_hops, due = _WARM_UP_HOPS + max(1, round(duration / HOP)), time.perf_counter()
-        for hop in range(n_hops):
-            for rig in (daemon, relay):
-                due = max(due + HOP / 2, time.perf_counter() + HOP / 10)
-                time.sleep(max(0, due - time.perf_counter()))
-                for topic, latency in _time_hop(rig, chunks[hop % len(chunks)]).items():
-                    if hop >= _WARM_UP_HOPS:
-                        result.seconds[topic].append(latency)
-            if hop % 100 == 0 or hop == n_hops - 1:
-                result.memory = max(result.memory, daemon.child.memory())
-                on_progress(hop / n_hops)
+        def note_memory(share: float) -> None:
+            result.memory = max(result.memory, daemon.child.memory())
+            on_progress(share)
+
+        own, relayed = time_in_turn([daemon, relay], chunks, duration, note_memory)
+    result.seconds = relayed | own
     return result
+
+
+def time_in_turn(
+    rigs: Sequence[Rig], chunks: Samples, duration: float, on_progress: Callable[[float], None]
+) -> list[dict[str, list[float]]]:
+    """Each one's latencies, by topic."""
+    seconds: list[dict[str, list[float]]] = [{topic: [] for topic in rig.topics} for rig in rigs]
+    n_hops, due = _WARM_UP_HOPS + max(1, round(duration / HOP)), time.perf_counter()
+    for hop in range(n_hops):
+        for rig, own in zip(rigs, seconds, strict=True):
+            due = max(due + HOP / 2, time.perf_counter() + HOP / 10)
+            time.sleep(max(0, due - time.perf_counter()))
+            for topic, latency in _time_hop(rig, chunks[hop % len(chunks)]).items():
+                if hop >= _WARM_UP_HOPS:
+                    own[topic].append(latency)
+        if hop % 100 == 0 or hop == n_hops - 1:
+            on_progress(hop / n_hops)
+    return seconds
 
 
 def _time_hop(rig: Rig, chunk: Samples) -> dict[str, float]:

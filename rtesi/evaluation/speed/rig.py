@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import msgpack
@@ -43,7 +44,9 @@ class Rig:
         for topic in topics:
             self.socket.subscribe(topic)
 
-    def start_daemon(self, session: str, options: Options, chunk: Samples) -> float:
+    def start_daemon(
+        self, session: str, options: Options, chunk: Samples, settings: Path | None = None
+    ) -> float:
         """Gives the seconds until its first estimate. After this, every chunk ends a hop."""
         chosen = {
             "stream": self.outlet.name,
@@ -52,6 +55,7 @@ class Rig:
             "precision": options.precision,
             "montage": options.montage,
             "hop": chunk.shape[1] / self.outlet.sfreq,
+            "config": settings,
             "bind": self._address,
             "control": self._control,
         }

@@ -1,0 +1,53 @@
+"""Features, triggers and flags as Open Sound Control messages. See docs/protocol.md."""
+
+import ipaddress
+import socket
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from pythonosc.udp_client import SimpleUDPClient
+
+from rtesi.daemon.hop import Hop
+from rtesi.errors import RtesiError, reason
+
+if TYPE_CHECKING:
+    from rtesi.pipeline.chain import Chain
+
+_LARGEST = 3e38  # OSC's floats are single
+
+
+class OscOut:
+    def __init__(self, address: str, insecure: bool) -> None:
+        host, _, port = address.removeprefix("udp://").rpartition(":")
+        try:
+            if not 0 < int(port) < 65_536:
+                raise ValueError("there is no such port")
+            host = socket.gethostbyname(host or "127.0.0.1")  # now, and not for each message
+        except (ValueError, OSError) as error:
+            raise RtesiError(
+                f'Cannot send OSC to "{address}": {reason(error)}. Give --osc PORT or HOST:PORT.'
+            ) from error
+        if not insecure and not ipaddress.ip_address(host).is_loopback:
+            raise RtesiError(
+                f'OSC is not encrypted, and "{address}" is another computer. '
+                "Add --insecure on a network you trust."
+            )
+        self._client = SimpleUDPClient(host, int(port))  # its socket never waits
+
+    def follow(self, chain: "Chain") -> None:
+        pass
+
+    def send(self, hop: Hop) -> None:
+        reading = hop.reading
+        with suppress(OSError):  # nobody listens, or the queue is full
+            for firing in reading.firings:
+                self._send("trigger", firing.name, firing.value)
+            self._client.send_message("/rtesi/flags", " ".join(reading.flags) or "ok")
+            for name, value in reading.values.items():
+                self._send("feature", name, value)
+            if hop.regions.size:
+                self._client.send_message("/rtesi/regions", hop.regions[:, -1].tolist())
+
+    def _send(self, kind: str, name: str, value: float) -> None:
+        address = f"/rtesi/{kind}/{name.replace(' ', '_')}"
+        self._client.send_message(address, min(value, _LARGEST))

@@ -1,0 +1,1 @@
+"""Band power, phase and connectivity of cortical areas, triggers on them, and averages."""

@@ -1,0 +1,71 @@
+"""Running averages of the EEG around markers."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtesi.arrays import Floats
+from rtesi.dsp.preprocess import OUTPUT_SFREQ
+from rtesi.inverse.estimate import SPOILING
+
+TIMES = np.arange(-20, 81) / OUTPUT_SFREQ
+MAX_MARKERS = 64
+
+_KEPT, _MAX_WAITING = 3000, 10_000
+_FILTER_DELAY = 0.0145
+
+
+@dataclass(frozen=True)
+class Average:
+    total: Floats
+    """(times, channels)"""
+    count: int = 0
+    rejected: int = 0
+
+
+class Averages:
+    """Of channels, as an evoked response is too weak for a network to pass in single trials.
+
+    `add`, `mark` and `collect` may each be on a thread of its own.
+    """
+
+    def __init__(self, n_channels: int) -> None:
+        self._past: deque[tuple[float, Floats, bool]] = deque(maxlen=_KEPT)
+        self._waiting: deque[tuple[str, float]] = deque(maxlen=_MAX_WAITING)
+        self._empty = Average(np.zeros((len(TIMES), n_channels)))
+        self.by_marker: dict[str, Average] = {}
+
+    def add(self, samples: Sequence[Floats], newest: float, flags: tuple[str, ...]) -> None:
+        for age, sample in enumerate(samples, 1 - len(samples)):
+            self._past.append(
+                (newest + age / OUTPUT_SFREQ, sample.copy(), SPOILING.isdisjoint(flags))
+            )
+
+    def mark(self, marker: str, time: float) -> None:
+        self._waiting.append((marker, time + _FILTER_DELAY))
+
+    def collect(self) -> set[str]:
+        """Add the epochs that are complete. Gives their markers."""
+        if not self._waiting or not (kept := list(self._past)):
+            return set()
+        times, changed = np.array([time for time, _, _ in kept]), set()
+        for _ in range(len(self._waiting)):
+            marker, time = self._waiting.popleft()
+            start = int(np.abs(times - time).argmin()) + round(TIMES[0] * OUTPUT_SFREQ)
+            if start + len(TIMES) > len(kept):
+                self._waiting.append((marker, time))
+            elif marker in self.by_marker or len(self.by_marker) < MAX_MARKERS:
+                self._add_epoch(marker, kept[start : start + len(TIMES)] if start >= 0 else [])
+                changed.add(marker)
+        return changed
+
+    def _add_epoch(self, marker: str, epoch: list[tuple[float, Floats, bool]]) -> None:
+        old = self.by_marker.get(marker, self._empty)
+        if epoch and all(is_sound for _, _, is_sound in epoch):
+            eeg = np.array([sample for _, sample, _ in epoch])
+            total = old.total + eeg - eeg[TIMES < 0].mean(axis=0)
+            self.by_marker[marker] = Average(total, old.count + 1, old.rejected)
+        else:
+            self.by_marker[marker] = Average(old.total, old.count, old.rejected + 1)

@@ -1,0 +1,1 @@
+"""The browser display: a client like any other, with a web server on loopback."""

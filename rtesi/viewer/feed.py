@@ -1,0 +1,140 @@
+"""The newest of all that the daemon publishes. Browsers ask for it, and so can never pile it up."""
+
+import math
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from rtesi.arrays import Floats
+from rtesi.client import Client, Message
+from rtesi.viewer.geometry import encoded
+
+TOPICS = ("power", "regions", "features", "events", "status")
+TRUTH_STREAM = "rtesi-true-source"
+TRACE_SECONDS = 10.0
+
+_MAX_HOPS = 5000
+_MAX_QUEUED, _MAX_STATUS_AGE = 0.5, 2.0
+
+
+class Feed:
+    def __init__(self) -> None:
+        self.description: dict[str, Any] | None = None
+        self._newest: dict[str, tuple[float, Message]] = {}
+        self._traces = {
+            topic: deque[Message](maxlen=_MAX_HOPS) for topic in ("regions", "features")
+        }
+        self._events: deque[Message] = deque(maxlen=200)
+        self._truth: Message | None = None
+        self._offset, self._queued = math.inf, 0.0
+
+    def follow(self, client: Client, stopping: threading.Event) -> None:
+        while not stopping.is_set():
+            with suppress(TimeoutError):
+                message = client.receive(0.2)
+                self._add(message, time.monotonic())
+                known = self.description and self.description["revision"]
+                if (
+                    message.fields.get("revision", known) != known
+                    and message.fields["state"] != "starting"
+                ):
+                    self._offset = math.inf  # it may be another daemon, on another clock
+                    self.description = client.describe(1)
+
+    def frame(self, region: int | None, is_full: bool) -> dict[str, Any]:
+        """Estimates are left out unless they are live."""
+        status, description = self._fresh("status", _MAX_STATUS_AGE), self.description
+        frame: dict[str, Any] = {"revision": description and description["revision"]}
+        if status is None or description is None:
+            return frame
+        levels = status.fields["levels"]
+        frame["status"] = status.fields | {"levels": None if levels is None else encoded(levels)}
+        lifetime = max(0.5, 2.5 * (description["hop"] or 0))
+        power, features = self._fresh("power", lifetime), self._fresh("features", lifetime)
+        if (
+            power is None
+            or self._queued > _MAX_QUEUED
+            or status.fields["revision"] != frame["revision"]
+        ):
+            return frame
+        flags = dict.fromkeys(power.flags + (features.flags if features else ()))
+        frame |= {
+            "seq": power.seq,
+            "flags": list(flags),
+            "values": features.values if features else {},
+        }
+        return frame | (self._pictures(power, region, description) if is_full else {})
+
+    def _add(self, message: Message, now: float) -> None:
+        self._newest[message.topic] = now, message
+        if message.topic == "status":  # its time is the daemon's own, and shows how long it queued
+            self._offset = min(self._offset + 1e-4, now - message.timestamp)
+            self._queued = now - message.timestamp - self._offset
+        elif message.topic == "events":
+            if message.fields.get("stream") == TRUTH_STREAM:
+                self._truth = message
+            else:
+                self._events.append(message)
+        elif (trace := self._traces.get(message.topic)) is not None:
+            trace.append(message)
+            while not 0 <= message.timestamp - trace[0].timestamp <= TRACE_SECONDS:
+                trace.popleft()
+
+    def _fresh(self, topic: str, lifetime: float) -> Message | None:
+        if (entry := self._newest.get(topic)) and time.monotonic() - entry[0] < lifetime:
+            return entry[1]
+        return None
+
+    def _pictures(
+        self, power: Message, region: int | None, description: dict[str, Any]
+    ) -> dict[str, Any]:
+        now, truth, names = (
+            power.timestamp,
+            self._truth,
+            [f["name"] for f in description["features"]],
+        )
+        hops = [m for m in list(self._traces["features"]) if list(m.values) == names]
+        events = [m for m in list(self._events) if now - m.timestamp < TRACE_SECONDS]
+        return {
+            "power": encoded(1e18 * power.data),  # (nA m)^2
+            "peak": power.fields["peak"],
+            "truth": truth.fields["value"] if truth and abs(now - truth.timestamp) < 2 else None,
+            "region": self._region_trace(region, now, description),
+            "features": {
+                "times": encoded([m.timestamp - now for m in hops]),
+                "flagged": encoded([bool(set(m.flags) - {"uncalibrated"}) for m in hops]),
+                "values": encoded(np.transpose([list(m.values.values()) for m in hops]), "<f8"),
+            },
+            "events": [
+                {"time": m.timestamp - now, "name": m.fields["name"][:40], "kind": m.fields["kind"]}
+                for m in events
+            ],
+        }
+
+    def _region_trace(
+        self, region: int | None, now: float, description: dict[str, Any]
+    ) -> dict[str, str] | None:
+        hops = [
+            m
+            for m in list(self._traces["regions"])
+            if region is not None and 0 <= region < len(m.data)
+        ]
+        if not hops:
+            return None
+        counts = [m.data.shape[1] for m in hops]
+        ages = np.cumsum(counts).repeat(counts) - 1 - np.arange(sum(counts))
+        times: Floats = (
+            np.repeat([m.timestamp - now for m in hops], counts)
+            - ages / description["output_sfreq"]
+        )
+        return {
+            "times": encoded(times),
+            "flagged": encoded(
+                np.repeat([bool(set(m.flags) - {"uncalibrated"}) for m in hops], counts)
+            ),
+            "values": encoded(1e9 * np.concatenate([m.data[region] for m in hops])),
+        }

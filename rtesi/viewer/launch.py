@@ -1,0 +1,34 @@
+"""Starting the display beside a daemon."""
+
+import os
+import re
+import subprocess
+import sys
+import webbrowser
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def viewer_process(
+    address: str, control: str, key: Path | None = None, with_browser: bool = True
+) -> Iterator[None]:
+    """It ends when its input closes, and so with this process, however that ends."""
+    flags = ["--address", _reachable(address), "--control", _reachable(control), "--until-eof"]
+    flags += ["--key", str(key), "--server-key", str(key)] if key else []
+    flags += [] if with_browser else ["--no-browser"]
+    command = [sys.executable, "-m", "rtesi", "view", *flags]
+    with subprocess.Popen(command, stdin=subprocess.PIPE):
+        yield
+
+
+def open_browser(url: str) -> None:
+    """With no screen, Python would start a text browser in the terminal."""
+    has_screen = any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
+    if has_screen or sys.platform != "linux":
+        webbrowser.open(url)
+
+
+def _reachable(address: str) -> str:
+    return re.sub(r"//(0\.0\.0\.0|\[::\]):", "//127.0.0.1:", address)

@@ -1,0 +1,120 @@
+// The cortex with its controls, its colour bar and its marks.
+
+import {Camera, VIEWS} from "./camera.js";
+import {Cortex} from "./cortex.js";
+import {decode} from "./link.js";
+import {$, element, rounded} from "./page.js";
+import {otsu} from "./threshold.js";
+
+const FADE_SECONDS = 2, TURN_SECONDS = 0.4, CONFIDENT_METRES = 0.04;
+const COMPASS = {left: [-0.1, 0, 0], right: [0.1, 0, 0], front: [0, 0.105, 0], back: [0, -0.105, 0]};
+
+export class Stage {
+  camera = new Camera();
+  compass = Object.entries(COMPASS).map(([name, direction]) => [$("stage").appendChild(element("span", name, "compass")), direction]);
+  top = 0;
+  shownAt = 0;
+
+  constructor(onRegion) {
+    const canvas = $("cortex");
+    for (const [name, view] of Object.entries(VIEWS)) {
+      $("views").appendChild(element("button", name)).onclick = () => this.#steer(() => this.camera.set(view));
+    }
+    let dragged = 0;
+    canvas.onpointerdown = (event) => {
+      dragged = 0;
+      canvas.setPointerCapture(event.pointerId);
+    };
+    canvas.onpointermove = ({buttons, movementX, movementY}) => {
+      dragged += buttons && Math.hypot(movementX, movementY);
+      if (buttons && dragged > 4) this.#steer(() => this.camera.turn(-0.4 * movementX, 0.4 * movementY));
+    };
+    canvas.onclick = ({offsetX, offsetY}) => dragged <= 4 && this.cortex && onRegion(this.cortex.regionAt(offsetX, offsetY));
+    canvas.onwheel = ({deltaY}) => {
+      this.camera.zoom = Math.max(0.6, Math.min(3, this.camera.zoom * Math.exp(-deltaY / 1000)));
+    };
+    canvas.addEventListener("webglcontextlost", (event) => event.preventDefault());
+    canvas.addEventListener("webglcontextrestored", () => location.reload());
+    $("inflated").onchange = () => this.#setShape();
+    $("threshold").oninput = () => { $("otsu").checked = false; };
+  }
+
+  setHead(head) {
+    this.head = head;
+    this.cortex = new Cortex($("cortex"), head, this.camera);
+    document.body.classList.toggle("no-webgl", !this.cortex.gl);
+    this.#setShape();
+  }
+
+  show({power, peak, truth}) {
+    if (!this.cortex) return;
+    const seconds = Math.min(1, (performance.now() - this.shownAt) / 1000);
+    this.shownAt = performance.now();
+    const levels = power ? this.#levels(decode(power), seconds) : this.head.source_regions.map(() => 0);
+    if ($("otsu").checked) $("threshold").value = 100 * otsu(levels.map(Math.sqrt)) ** 2;  // of amplitudes
+    const threshold = $("threshold").value / 100;
+    const [found, known] = [peak?.position, truth].map((place) => place ? this.cortex.nearestVertex(place) : -1);
+    if (peak && $("follow").checked && (peak.radius ?? 0) < CONFIDENT_METRES) {
+      this.camera.approach(this.cortex.direction(found), -Math.expm1(-seconds / TURN_SECONDS));
+    }
+    this.cortex.setLevels(levels);
+    this.cortex.draw(threshold);
+    this.#mark($("peak-mark"), found);
+    this.#mark($("truth-mark"), known);
+    this.#showCompass();
+    this.#showBar(threshold);
+    this.#showPeak(peak, truth);
+  }
+
+  // The scale falls slowly, so that a quiet moment looks quiet.
+  #levels(power, seconds) {
+    this.top = power.reduce((a, b) => Math.max(a, b), this.top * Math.exp(-seconds / FADE_SECONDS));
+    return power.map((value) => value / (this.top || 1));
+  }
+
+  #steer(move) {
+    $("follow").checked = false;
+    move();
+  }
+
+  #setShape() {
+    this.cortex?.setShape($("inflated").checked ? "inflated" : "folded");
+  }
+
+  #mark(mark, vertex) {
+    mark.hidden = vertex < 0;
+    if (mark.hidden) return;
+    const {x, y} = this.cortex.project(this.cortex.direction(vertex));
+    Object.assign(mark.style, {left: `${x}px`, top: `${y}px`});
+    mark.classList.toggle("behind", this.cortex.isBehind(vertex));
+  }
+
+  #showCompass() {
+    for (const [label, direction] of this.compass) {
+      const {x, y, z} = this.cortex.project(direction);
+      label.hidden = Math.abs(z) > 0.7 * Math.hypot(...direction);  // it would lie on the cortex
+      Object.assign(label.style, {left: `${x}px`, top: `${y}px`});
+    }
+  }
+
+  #showBar(threshold) {
+    const pen = $("bar").getContext("2d");
+    pen.putImageData(new ImageData(new Uint8ClampedArray(this.head.colours), 256), 0, 0);
+    pen.fillStyle = "#6b717c";
+    pen.fillRect(0, 0, Math.round(256 * threshold), 1);
+    $("ticks").replaceChildren(...[0, 0.5, 1].map((share) => element("span", share ? rounded(share * this.top) : "0")));
+  }
+
+  #showPeak(peak, truth) {
+    $("peak-region").textContent = $("peak-facts").textContent = "";
+    if (!peak) return;
+    const mm = (metres) => Math.round(1000 * metres), names = this.head.region_names;
+    const region = names[this.head.source_regions[peak.source]] ?? (names.length ? "medial wall" : "");
+    $("peak-region").textContent = peak.radius > CONFIDENT_METRES ? "No clear source" : region;
+    $("peak-facts").textContent = [
+      `(${peak.position.map(mm).join(", ")}) mm${peak.radius ? `, within ${mm(peak.radius)} mm` : ""}`,
+      `explains ${Math.round(100 * peak.explained)}%`,
+      ...truth ? [`${mm(Math.hypot(...truth.map((value, axis) => value - peak.position[axis])))} mm from the true source`] : [],
+    ].join(" · ");
+  }
+}

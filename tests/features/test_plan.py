@@ -1,0 +1,36 @@
+import pytest
+
+from tests.support import alpha, resting_eeg, save_recording, save_settings
+
+POWER = {"name": "a", "kind": "band_power", "band": [8, 13]}
+MISTAKES = [
+    ([alpha("bandpower")], [], 'Did you mean "band_power"'),
+    ([alpha(region="precentral")], [], 'unknown region "precentral". Did you mean "precentral-'),
+    ([alpha(smooth=1)], [], 'Did you mean "smoothing"'),
+    ([alpha(hop=0.1)], [], "Other settings go above"),
+    ([alpha(band=[30, 80])], [], "2 numbers from 1 to 40"),
+    ([alpha(band=[13, 8])], [], "at least 1 Hz wide"),
+    ([alpha(smoothing=float("nan"))], [], "from 0 to 60"),
+    ([alpha("phase", scale="zscore")], [], "no use for the key 'scale'"),
+    ([alpha(), alpha()], [], 'Two features are called "band_power"'),
+    ([alpha(name="a/b")], [], "up to 64 letters"),
+    ([alpha("coherence")], [], "two different regions"),
+    ([POWER], [], "needs one place"),
+    ([POWER | {"mni_mm": [-0.038, -0.022, 0.056]}], [], "in metres"),
+    ([POWER | {"mni_mm": [100, 100, 100]}], [], "the nearest is"),
+    ([POWER | {"label": "lh.none.label"}], [], "There is no label"),
+    ([{"name": "r", "kind": "ratio", "numerator": "x"}], [], "an earlier band_power"),
+    (alpha(), [], "double brackets"),
+    ([alpha()], [{"name": "t", "feature": "power", "above": 1}], 'Did you mean "band_power"'),
+    ([alpha()], [{"name": "t", "feature": "band_power"}], "needs a threshold"),
+    ([alpha("phase")], [{"name": "t", "feature": "phase", "phase": 180}], "from -6.3 to 6.3"),
+]
+
+
+@pytest.mark.parametrize(("features", "triggers", "complaint"), MISTAKES)
+def test_a_mistake_names_the_cause(cli, tmp_path, features, triggers, complaint):
+    file = save_recording(tmp_path / "a_raw.fif", resting_eeg(1))
+    settings = save_settings(tmp_path / "a.toml", features, triggers)
+    assert (
+        complaint in cli("localize", file, "--config", settings, "--out", tmp_path / "a.npz").error
+    )

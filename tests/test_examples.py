@@ -1,0 +1,81 @@
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tests.support import (
+    CALM,
+    ROOT,
+    Amplifier,
+    await_status,
+    play,
+    playing,
+    resting_eeg,
+    rhythm,
+    save_recording,
+    wait_until,
+)
+
+EXAMPLES = ROOT / "examples"
+REST = resting_eeg(6, person=CALM)
+
+
+@pytest.fixture
+def example(daemon, subscribe, stack, addresses, tmp_path):
+    """Starts a daemon with an example's settings, and a program beside it."""
+
+    def start(settings, *command):
+        amplifier = stack.enter_context(Amplifier())
+        rest = save_recording(tmp_path / "rest_raw.fif", resting_eeg(20, seed=1, person=CALM))
+        daemon("--config", EXAMPLES / f"{settings}.toml", "--calibration", rest)
+        client, out = subscribe("regions"), tmp_path / "out"
+        with out.open("w") as file:
+            program = stack.enter_context(
+                subprocess.Popen([*command, *addresses.values()], stdout=file)
+            )
+        stack.callback(program.kill)
+        await_status(client, subscribers=2, state="running")
+        return amplifier, client, out.read_text
+
+    return start
+
+
+def test_alpha_feedback(example, subscribe):
+    amplifier, _, printed = example(
+        "alpha_feedback", sys.executable, EXAMPLES / "alpha_feedback.py"
+    )
+    events = subscribe("events")
+    with playing(amplifier, REST + rhythm("lateraloccipital-rh", 6)):
+        wait_until(lambda: "100% " + "#" * 50 in printed())
+        await_status(events, kind="trigger", name="reward")
+    assert "warming-up" in printed()
+
+
+def test_phase_trigger(example):
+    amplifier, client, printed = example(
+        "phase_trigger", sys.executable, EXAMPLES / "phase_trigger.py"
+    )
+    first = amplifier.next_stamp
+    play(amplifier, client, REST + rhythm("postcentral-lh", 6), hop_length=2)
+    wait_until(lambda: printed().count("late") >= 4)
+    due = np.array([float(line.split()[0]) for line in printed().splitlines()[:4]])
+    assert np.sin(2 * np.pi * 10 * (due - first)).max() < -0.85
+
+
+def test_left_against_right_hand(recordings):
+    command = [sys.executable, EXAMPLES / "left_right_hand.py", recordings]
+    last = subprocess.check_output(command, text=True).splitlines()[-1]
+    assert float(re.fullmatch(r"23 left and 22 right trials: AUC (.*)", last)[1]) >= 0.77
+
+
+@pytest.mark.skipif(
+    not shutil.which("node") or not (EXAMPLES / "node" / "node_modules").is_dir(),
+    reason="needs Node.js, and `npm install` in examples/node",
+)
+def test_the_subscriber_in_node(example):
+    amplifier, _, printed = example("alpha_feedback", "node", EXAMPLES / "node" / "subscriber.js")
+    with playing(amplifier, REST + rhythm("lateraloccipital-rh", 6)):
+        wait_until(lambda: re.search(r'(\d+) {"alpha":100}\n\1 lateraloccipital-rh\n', printed()))

@@ -1,0 +1,209 @@
+"""Both pages in a real browser, against a running daemon."""
+
+import http.client
+import io
+import re
+import socket
+
+import numpy as np
+import psutil
+import pytest
+from matplotlib.image import imread
+from playwright.sync_api import expect
+
+from rtesi.head.sites import CAP_32
+from tests.browser import CHROMIUM, open_page
+from tests.support import (
+    CALM,
+    PATIENCE,
+    Amplifier,
+    alpha,
+    await_status,
+    play,
+    playing,
+    resting_eeg,
+    rhythm,
+    save_recording,
+    save_settings,
+    wait_until,
+)
+
+expect.set_options(timeout=1000 * PATIENCE)
+REST = resting_eeg(4, person=CALM)
+ACTIVE = REST + rhythm("postcentral-lh", 4)
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+def address_of(process):
+    return wait_until(lambda: re.search(r"display is at (http://\S+/),", process.log))[1]
+
+
+@pytest.fixture
+def viewer(start, addresses):
+    flags = "--address", addresses["address"], "--control", addresses["control"], "--no-browser"
+    return lambda port=0: start("view", *flags, "--port", port)
+
+
+@pytest.fixture
+def calibrated(daemon, tmp_path):
+    settings = save_settings(tmp_path / "a.toml", [alpha(name="mu", scale="zscore", smoothing=0.3)])
+    rest = save_recording(tmp_path / "rest_raw.fif", resting_eeg(20, seed=1, person=CALM))
+    return lambda *flags: daemon("--config", settings, "--calibration", rest, *flags)
+
+
+@pytest.fixture
+def page():
+    if CHROMIUM is None:
+        pytest.skip("needs Chromium on the PATH, or named in RTESI_TEST_BROWSER")
+    errors, urls = [], []
+    with open_page() as page:
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("request", lambda request: urls.append(request.url))
+        yield page
+    assert errors == []
+    assert all(url.startswith("http://127.0.0.1:") for url in urls)
+
+
+def hot_pixels(page):
+    """Where the stage has the colour map's reds and yellows, but for its bar."""
+    picture = imread(io.BytesIO(page.locator("#cortex").screenshot()))[:-120]
+    return np.argwhere(picture[..., 0] - picture[..., 2] > 0.35)
+
+
+def test_the_experimenter_sees_the_source_and_can_explore(calibrated, viewer, page, stack):
+    eeg = ACTIVE.copy()
+    eeg[CAP_32.index("O2")] = 0.1875
+    amplifier = stack.enter_context(Amplifier(name=MARKUP))
+    calibrated()
+    stack.enter_context(playing(amplifier, eeg))
+    page.goto(address_of(viewer()))
+    expect(page.locator("#peak-region")).to_have_text(re.compile("central-lh"))
+    expect(page.locator("#state")).to_have_text("Live")
+    expect(page.locator("#stream")).to_contain_text(MARKUP)
+    expect(page.locator("#bads")).to_have_text("31 of 32 in use. Left out: O2 (railed)")
+    expect(page.locator("#scalp .bad text")).to_have_text("O2")
+    expect(page.locator("#calibration")).to_have_text("done")
+    expect(page.locator("#latency")).to_have_text(re.compile(r"[\d.]+ ms"))
+    expect(page.locator("#features output")).to_have_text(re.compile(r"[\d.]+ z"))
+    assert page.locator("img").count() == 0
+
+    width = page.locator("#cortex").bounding_box()["width"]
+    for view, is_left in ("Top", True), ("Front", False):
+        page.get_by_role("button", name=view).click()
+        wait_until(
+            lambda is_left=is_left: (
+                len(hot := hot_pixels(page)) > 30 and (np.median(hot[:, 1]) < width / 2) == is_left
+            )
+        )
+    page.get_by_role("button", name="Right", exact=True).click()
+    wait_until(lambda: len(hot_pixels(page)) == 0)
+    page.locator("#cortex").click()
+    expect(page.locator("#region-trace span")).to_have_text(re.compile("-rh$"))
+    expect(page.locator("#region-trace output")).to_contain_text("nA·m")
+
+    page.mouse.move(100, 400)
+    page.mouse.down()
+    page.mouse.move(550, 400, steps=3)  # half a turn
+    page.mouse.up()
+    page.uncheck("#inflated")
+    page.locator("#threshold").fill("5")
+    expect(page.locator("#otsu")).not_to_be_checked()
+    wait_until(lambda: len(hot_pixels(page)) > 30)
+    low, high = [0.1, 0.15, 0.2] * 30, [0.7, 0.9]
+    assert (
+        0.2 < page.evaluate("v => import('./threshold.js').then(m => m.otsu(v))", low + high) < 0.7
+    )
+
+
+def test_stale_data_never_looks_live_and_the_page_comes_back(calibrated, viewer, page, stack):
+    amplifier, state = stack.enter_context(Amplifier()), page.locator("#state")
+    server = viewer()
+    page.goto(url := address_of(server))
+    expect(state).to_have_text("No daemon")
+    process = calibrated()
+    with playing(amplifier, ACTIVE):
+        expect(state).to_have_text("Live")
+    expect(page.locator("#notice")).to_contain_text("sends no samples")
+    assert len(hot_pixels(page)) == 0
+    with playing(amplifier, ACTIVE):
+        expect(state).to_have_text("Live")
+        process.process.kill()
+        expect(state).to_have_text("No daemon")
+        calibrated("--model", "sloreta")
+        expect(page.locator("#model")).to_have_text("sloreta")
+        expect(state).to_have_text("Live")
+        server.process.kill()
+        expect(state).to_have_text("Disconnected")
+        viewer(url.split(":")[2].strip("/"))
+        expect(state).to_have_text("Live")
+
+
+def test_the_participants_shape_and_tone_follow_the_feature(calibrated, viewer, page, stack):
+    amplifier = stack.enter_context(Amplifier())
+    calibrated()
+    page.add_init_script("""
+        const set = AudioParam.prototype.setTargetAtTime;
+        AudioParam.prototype.setTargetAtTime = function (value, ...rest) {
+            if (value > 100) window.pitch = value;
+            return set.call(this, value, ...rest);
+        };""")
+    page.goto(address_of(viewer()) + "participant?feature=mu")
+    page.check("#tone")
+
+    def level():
+        return float(page.evaluate("shape.style.getPropertyValue('--level')") or "nan")
+
+    with playing(amplifier, REST):
+        wait_until(lambda: level() < 0.7)
+    expect(page.locator("#shape")).to_be_hidden()
+    expect(page.locator("#notice")).to_have_text("Paused: no signal")
+    with playing(amplifier, ACTIVE):
+        wait_until(lambda: level() > 0.95 and page.evaluate("window.pitch") > 420)
+        page.check("#invert")
+        wait_until(lambda: level() < 0.05)
+        page.click("#full-screen")
+        wait_until(lambda: page.evaluate("document.fullscreenElement !== null"))
+
+
+def test_the_demo_marks_the_true_source(start, page):
+    page.goto(address_of(start("demo", "--duration", 60, "--no-browser")))
+    expect(page.locator("#truth-mark")).to_be_visible()
+    expect(page.locator("#peak-facts")).to_contain_text(
+        re.compile(r" 1?\d mm from the true source")
+    )
+
+
+def test_only_its_own_pages_are_served(viewer):
+    host = address_of(viewer()).split("/")[2]
+
+    def status(path, **headers):
+        connection = http.client.HTTPConnection(host, timeout=PATIENCE)
+        connection.request("GET", path, headers=headers)
+        code = connection.getresponse().status
+        connection.close()
+        return code
+
+    assert status("/") == status("/frame", Origin=f"http://{host}") == 200
+    assert (
+        status("/frame", Host="rebound.example")
+        == status("/frame", Origin="http://a.example")
+        == 403
+    )
+    assert status("/frame", Origin="null") == 403
+    assert status("/../server.py") == status("/static/index.html") == 404
+
+
+def test_run_brings_a_display_that_cannot_slow_it_or_outlive_it(
+    daemon, subscribe, stack, monkeypatch
+):
+    monkeypatch.setenv("BROWSER", "true" if psutil.POSIX else "cmd /c rem %s")
+    amplifier = stack.enter_context(Amplifier())
+    process = daemon("--view")
+    client, host = subscribe("regions"), address_of(process).split("/")[2]
+    await_status(client, state="running", subscribers=2)
+    unread = stack.enter_context(socket.create_connection(("127.0.0.1", int(host.split(":")[1]))))
+    unread.sendall(f"GET /head HTTP/1.1\r\nHost: {host}\r\n\r\n".encode() * 50)
+    assert play(amplifier, client, ACTIVE, hop_length=5)[-1].seq == 199
+    children = psutil.Process(process.process.pid).children()
+    process.process.kill()
+    wait_until(lambda: all(not c.is_running() or c.status() == "zombie" for c in children))
