@@ -39,13 +39,20 @@ def resting_eeg(seconds, ch_names=CAP_32, sfreq=SFREQ, seed=0, person=0):
     return person.background(np.random.default_rng(seed), round(seconds * sfreq), sfreq)
 
 
-def rhythm(region, seconds, hz=10, ch_names=CAP_32, sfreq=SFREQ):
-    """Volts of a patch in the middle of a region, as strong as the background."""
+def rhythm(region, seconds, hz=10, ch_names=CAP_32, sfreq=SFREQ, is_whole=False):
+    """Volts of a patch in the middle of a region, as strong as the background.
+
+    The patch may lie on either wall of a fold. Only the whole region has a known sign.
+    """
     sources = template_sources()
-    members = np.flatnonzero(sources.regions == sources.region_names.index(region))
+    row = sources.region_names.index(region)
+    members = np.flatnonzero(sources.regions == row)
     places = sources.positions[members]
     centre = members[np.linalg.norm(places - places.mean(axis=0), axis=1).argmin()]
-    field = template.lead_field(locate(ch_names)) @ template.patch_weights(0.009)[:, centre]
+    currents = (
+        sources.region_weights()[row] if is_whole else template.patch_weights(0.009)[:, centre]
+    )
+    field = template.lead_field(locate(ch_names)) @ currents
     wave = np.sin(2 * np.pi * hz * np.arange(round(seconds * sfreq)) / sfreq)
     return np.outer(2e-5 * (field - field.mean()) / field.std(), wave)
 

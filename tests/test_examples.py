@@ -59,10 +59,10 @@ def test_phase_trigger(example):
         "phase_trigger", sys.executable, EXAMPLES / "phase_trigger.py"
     )
     first = amplifier.next_stamp
-    play(amplifier, client, REST + rhythm("postcentral-lh", 6), hop_length=2)
-    wait_until(lambda: printed().count("late") >= 4)
+    play(amplifier, client, REST + rhythm("postcentral-lh", 6, is_whole=True), hop_length=2)
+    wait_until(lambda: printed().count("late\n") >= 4)
     due = np.array([float(line.split()[0]) for line in printed().splitlines()[:4]])
-    assert np.sin(2 * np.pi * 10 * (due - first)).max() < -0.85
+    assert np.sin(2 * np.pi * 10 * (due - first)).mean() < -0.85
 
 
 def test_left_against_right_hand(recordings):

@@ -43,7 +43,7 @@ def test_a_phase_trigger_fires_once_a_cycle_at_its_phase(run, target):
         trigger | {"name": "seldom", "refractory": 0.95},
         trigger | {"name": "weak", "above": 1},
     ]
-    result = run(rhythm("postcentral-lh", 5, hz=10.3), [alpha("phase")], triggers)
+    result = run(rhythm("postcentral-lh", 5, hz=10.3, is_whole=True), [alpha("phase")], triggers)
     due = result.firings("at")
     errors = np.angle(np.exp(1j * (2 * np.pi * 10.3 * due - np.pi / 2 - target)), deg=True)
     assert due[0] >= 0.98

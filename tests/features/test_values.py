@@ -21,7 +21,7 @@ TIMES = np.arange(REST.shape[1]) / SFREQ
 
 
 def in_region(region, wave):
-    return np.outer(rhythm(region, 1, hz=SFREQ / 4)[:, 1], wave)
+    return np.outer(rhythm(region, 1, hz=SFREQ / 4, is_whole=True)[:, 1], wave)
 
 
 def circular(errors):
@@ -62,11 +62,12 @@ def test_features_depend_neither_on_the_hop_nor_on_the_future_nor_on_the_network
 
 @pytest.mark.parametrize(("sfreq", "hz"), [(128, 10), (250, 10), (1000, 10), (250, 9), (250, 12)])
 def test_phase_is_zero_at_the_positive_peak_with_no_delay(run, sfreq, hz):
-    result = run(rhythm("postcentral-lh", 4, hz, sfreq=sfreq), [alpha("phase")], sfreq=sfreq)
+    result = run(
+        rhythm("postcentral-lh", 4, hz, sfreq=sfreq, is_whole=True), [alpha("phase")], sfreq=sfreq
+    )
     row = result.chain.localizer.region_names.index("postcentral-lh")
     current = joined(result.estimates, "regions")[row, 200:]
-    sign = np.sign(current @ np.sin(2 * np.pi * hz * np.arange(200, 200 + len(current)) / 100))
-    truth = 2 * np.pi * hz * result.times - sign * np.pi / 2
+    truth = 2 * np.pi * hz * result.times - np.pi / 2
     bias, spread = circular((result["phase"] - truth)[100:])
     assert abs(bias) < (5 if hz == 10 else 12)
     assert spread < 3
@@ -78,7 +79,7 @@ def test_phase_in_real_background_at_0_db(run, recordings, person):
     rest = Background.read(recordings / f"{person}R01.edf")
     baseline, eeg = rest.eeg[:, :4800], rest.eeg[:, 4800:8000]
     band = signal.butter(4, (1, 40), "bandpass", fs=160, output="sos")
-    source = rhythm("postcentral-lh", 20, 10, rest.ch_names, 160)
+    source = rhythm("postcentral-lh", 20, 10, rest.ch_names, 160, is_whole=True)
     source *= signal.sosfiltfilt(band, eeg - eeg.mean(axis=0)).std() / source.std()
     result = run(eeg + source, [alpha("phase")], (), baseline, rest.ch_names, 160)
     bias, spread = circular((result["phase"] - 2 * np.pi * 10 * result.times + np.pi / 2)[60:])

@@ -66,7 +66,10 @@ def page():
 
 def hot_pixels(page):
     """Where the stage has the colour map's reds and yellows, but for its bar."""
-    picture = imread(io.BytesIO(page.locator("#cortex").screenshot()))[:-120]
+    shot = page.locator("#cortex").screenshot(
+        mask=[page.locator("#notice, #legend")], mask_color="black"
+    )
+    picture = imread(io.BytesIO(shot))
     return np.argwhere(picture[..., 0] - picture[..., 2] > 0.35)
 
 
@@ -105,10 +108,12 @@ def test_the_experimenter_sees_the_source_and_can_explore(calibrated, viewer, pa
     page.mouse.down()
     page.mouse.move(550, 400, steps=3)  # half a turn
     page.mouse.up()
-    page.uncheck("#inflated")
     page.locator("#threshold").fill("5")
     expect(page.locator("#otsu")).not_to_be_checked()
     wait_until(lambda: len(hot_pixels(page)) > 30)
+    place = page.locator("#peak-mark").bounding_box()
+    page.uncheck("#inflated")
+    wait_until(lambda: page.locator("#peak-mark").bounding_box() != place)
     low, high = [0.1, 0.15, 0.2] * 30, [0.7, 0.9]
     assert (
         0.2 < page.evaluate("v => import('./threshold.js').then(m => m.otsu(v))", low + high) < 0.7
