@@ -50,4 +50,6 @@ def _cells(line: str) -> list[str]:
 def _checked(path: Path, names: list[str]) -> list[str]:
     if not names or not all(names):
         raise RtesiError(f'"{path}" lacks a channel\'s name. Give one on each line, in order.')
+    if "\N{REPLACEMENT CHARACTER}" in "".join(names):
+        raise RtesiError(f'"{path}" has names that are not in UTF-8. Save it as that.')
     return names

@@ -5,6 +5,7 @@ import re
 import tempfile
 import warnings
 from pathlib import Path
+from xml.etree.ElementTree import fromstring
 
 import mne
 import numpy as np
@@ -34,6 +35,8 @@ def read_points(path: Path) -> Points:
     check_size(path, MAX_TEXT_FILE if suffix != ".fif" else MAX_MODEL_FILE)
     try:
         with warnings.catch_warnings(action="ignore"), mne.use_log_level("error"):
+            if suffix == ".bvct":
+                return _read_table(_captrak_table(_text(path)))
             return _read_table(_text(path)) if suffix in _TABLES else points_of(_read_mne(path))
     except Exception as error:  # MNE's readers fail on a damaged file in every possible way
         raise RtesiError(
@@ -58,12 +61,26 @@ def _read_mne(path: Path) -> mne.channels.DigMontage:
     suffix = path.suffix.lower()
     if suffix == ".fif":
         return mne.channels.read_dig_fif(path)
-    if suffix == ".bvct":
-        return mne.channels.read_dig_captrak(path)
+    text = _text(path)
+    if text.count(",") > text.count("."):  # these formats part their cells otherwise
+        text = re.sub(r"(?<=\d),(?=\d)", ".", text)
+    # Only directions count, and MNE knows no cm.
+    text = re.sub(r"(?im)^UnitPosition\s.*", "UnitPosition mm", text)
     with tempfile.TemporaryDirectory() as folder:  # MNE reads only plain UTF-8
         plain = Path(folder, f"positions{suffix}")
-        plain.write_text(_text(path), encoding="utf-8")
+        plain.write_text(text, encoding="utf-8")
         return mne.channels.read_custom_montage(plain)
+
+
+def _captrak_table(xml: str) -> str:
+    """MNE's reader needs a further package, which it fails to import."""
+    if "<!DOCTYPE" in xml:  # entities could expand without bound
+        raise ValueError("it has a DOCTYPE")
+    electrodes = fromstring(re.sub(r"<\?xml.*?\?>", "", xml).lstrip()).iterfind(
+        "CapTrakElectrodeList/*"
+    )
+    rows = ([node.findtext(key, "").strip() for key in ("Name", *"XYZ")] for node in electrodes)
+    return "\n".join(map("\t".join, rows))
 
 
 def _read_table(text: str) -> Points:

@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from rtesi import RtesiError
 from rtesi.head.electrodes import known_positions, locate
+from rtesi.head.mesh import fit_sphere
 from rtesi.head.sites import CAP_19, CAP_64, canonical
 
 SITES = locate(CAP_64)
@@ -128,3 +129,41 @@ def test_a_bad_position_file_is_refused_with_its_cause(tmp_path, content, compla
 def test_a_mistyped_montage_gets_a_suggestion():
     with pytest.raises(RtesiError, match='Did you mean "biosemi64"'):
         locate(CAP_64, "biosemmi64")
+
+
+def in_format(suffix, unit, scale):
+    found = mne.channels.make_standard_montage("fsaverage_1005").get_positions()
+    marks = {"Nasion": found["nasion"], "LPA": found["lpa"], "RPA": found["rpa"]}
+    points = {
+        name: scale * xyz for name, xyz in (marks | dict(zip(CAP_64, SITES, strict=True))).items()
+    }
+    if suffix == "elc":
+        rows = "".join(" ".join(f"{v:.5f}" for v in xyz) + "\n" for xyz in points.values())
+        labels = "\n".join(points).replace("Nasion", "Nz")
+        return f"UnitPosition\t{unit}\nNumberPositions=\t67\nPositions\n{rows}Labels\n{labels}\n"
+    if suffix == "bvct":
+        form = "<Name>{}</Name><X>{:.5f}</X><Y>{:.5f}</Y><Z>{:.5f}</Z>"
+        rows = (form.format(name, *xyz) for name, xyz in points.items())
+        nodes = "".join(f"<CapTrakElectrode>{row}</CapTrakElectrode>\n" for row in rows)
+        body = f"<CapTrak><CapTrakElectrodeList>{nodes}</CapTrakElectrodeList></CapTrak>"
+        return f'<?xml version="1.0" encoding="UTF-8"?>\n{body}'
+    if suffix == "locs":  # degrees from the nose, and half turns from the top
+        x, y, z = (SITES - fit_sphere(SITES)[0]).T
+        polar = zip(
+            np.degrees(np.arctan2(x, y)), np.arctan2(np.hypot(x, y), z) / np.pi, CAP_64, strict=True
+        )
+        return "".join(
+            f"{k + 1}\t{a:.3f}\t{r:.5f}\t{name}\n" for k, (a, r, name) in enumerate(polar)
+        )
+    return table(points.values(), points, "\t", ("name", "x", "y", "z") * (suffix == "tsv"))
+
+
+@pytest.mark.parametrize("suffix", ["sfp", "elc", "bvct", "locs", "tsv"])
+@pytest.mark.parametrize(
+    ("unit", "scale", "encoding", "point"),
+    [("m", 1, "utf-8", "."), ("cm", 100, "utf-16", "."), ("mm", 1000, "utf-8-sig", ",")],
+)
+def test_each_format_in_each_unit_and_encoding(tmp_path, suffix, unit, scale, encoding, point):
+    text = in_format(suffix, unit, scale).replace(".", point).replace("\n", "\r\n") + "\r\n"
+    places = locate_in(tmp_path, text.encode(encoding), f"cap.{suffix.upper()}")
+    assert distances(places, SITES).max() < 0.008
