@@ -32,6 +32,11 @@ class GapFinder:
         self._jitters: deque[float] = deque(maxlen=_JITTER_BLOCKS)
         self._block, self._jitter, self._first_low = [0.0], 0.0, 0.0
 
+    def could_jump(self, stamps: list[float]) -> bool:
+        """If not, nothing is lost by calling `find` once their results are out."""
+        last = stamps[0] - self._period if self._last is None else self._last
+        return stamps[-1] - last - len(stamps) * self._period > self._limit / 2
+
     def find(self, stamps: Iterable[float]) -> list[int]:
         """The places among the next stamps at which a loss shows."""
         found = []

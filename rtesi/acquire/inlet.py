@@ -46,12 +46,15 @@ class Inlet:
             self._inlet.open_stream(ANSWER_TIME)
 
     def pull(self, count: int, timeout: float) -> tuple[NDArray[Any], list[float]]:
-        """Values (times, channels) as sent, and their stamps: `count`, or fewer at the timeout."""
+        """Values (times, channels) as sent, and their stamps: `count`, or fewer at the timeout.
+
+        The next pull overwrites the values.
+        """
         try:
             stamps = self._inlet.pull_chunk(timeout, count, self._buffer)[1]
         except LostError as error:
             raise StreamLostError from error
-        return self._buffer[: len(stamps)].copy(), stamps
+        return self._buffer[: len(stamps)], stamps
 
     def skip_to_present(self) -> float:
         """Drop what waits, here and at the sender. Gives the seconds of signal dropped."""

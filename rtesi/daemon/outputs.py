@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from rtesi import wire
-from rtesi.arrays import Floats
 from rtesi.daemon.hop import Sink
 from rtesi.daemon.recorder import Recorder
 from rtesi.daemon.sockets import Publisher
@@ -17,29 +15,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Outputs:
-    """On ZeroMQ the most urgent topic goes first, and only those that have a subscriber."""
-
     publisher: Publisher
     recorder: Recorder
     sinks: Sequence[Sink]
 
-    def publish_reading(self, reading: "Reading", seq: int, timestamp: float) -> None:
-        publisher = self.publisher
-        common = {"v": wire.VERSION, "seq": seq, "timestamp": timestamp, "flags": reading.flags}
+    def publish_reading(self, reading: "Reading", common: dict[str, Any]) -> None:
+        publisher, common = self.publisher, {**common, "flags": reading.flags}
         for firing in reading.firings:
-            fields = {"name": firing.name, "value": firing.value, "due": timestamp + firing.lead}
-            publisher.send(b"events", {**common, "kind": "trigger", **fields})
+            due = common["timestamp"] + firing.lead
+            fields = {"kind": "trigger", "name": firing.name, "value": firing.value, "due": due}
+            publisher.send(b"events", common | fields)
         if publisher.wants(b"features"):
-            publisher.send(b"features", {**common, "values": reading.values})
+            common["values"] = reading.values
+            publisher.send(b"features", common)
 
-    def publish_currents(
-        self, localizer: "LiveLocalizer", regions: Floats, seq: int, timestamp: float
-    ) -> None:
-        publisher = self.publisher
-        common = {"v": wire.VERSION, "seq": seq, "timestamp": timestamp, "flags": localizer.flags}
-        if publisher.wants(b"regions"):
-            publisher.send(b"regions", {**common, "data": regions})
-        sources = localizer.sources()
+    def publish_sources(self, localizer: "LiveLocalizer", common: dict[str, Any]) -> None:
+        publisher, sources = self.publisher, localizer.sources()
         common["flags"] = localizer.flags  # the model may just have failed
         if publisher.wants(b"power"):
             peak = localizer.peak(power := localizer.power())

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from pylsl import local_clock
 
+from rtesi import wire
 from rtesi.acquire.gaps import GapFinder
 from rtesi.acquire.inlet import Inlet
 from rtesi.acquire.scaler import Values
@@ -62,8 +63,9 @@ class Pump:
     def _serve(self, values: Values, stamps: list[float]) -> None:
         pulled = self._tally.last_arrival = local_clock()
         take = self._take()
-        for place in self.gap_finder.find(stamps):
-            self._mark_gap(place)
+        if is_urgent := self.gap_finder.could_jump(stamps):
+            for place in self.gap_finder.find(stamps):
+                self._mark_gap(place)
         timestamp = self.inlet.clock.place(stamps[-1], pulled)
         if take:
             take.add_samples(values, stamps, timestamp)
@@ -72,16 +74,22 @@ class Pump:
             hop = self._end_hop(timestamp, pulled)
             if take:
                 take.add_hop(hop)
+        if not is_urgent and self.gap_finder.find(stamps):
+            self._mark_gap(0)
 
     def _end_hop(self, timestamp: float, pulled: float) -> Hop:
         chain, localizer, outputs, tally = self._chain, self._localizer, self._outputs, self._tally
-        reading, seq = chain.read(), tally.seq + 1
-        filtered = local_clock()
-        if reading.values:
-            outputs.publish_reading(reading, seq, timestamp)
-        regions = localizer.regions()
+        filtered, seq, publisher = local_clock(), tally.seq + 1, outputs.publisher
+        common = {"v": wire.VERSION, "seq": seq, "timestamp": timestamp, "flags": localizer.flags}
+        regions = localizer.regions() if publisher.wants(b"regions") else None
         solved = local_clock()
-        outputs.publish_currents(localizer, regions, seq, timestamp)
+        if regions is not None:
+            publisher.send(b"regions", {**common, "data": regions})
+        if (reading := chain.read()).values:
+            outputs.publish_reading(reading, common)
+        if regions is None:
+            regions = localizer.regions()
+        outputs.publish_sources(localizer, common)
         tally.seq, tally.timestamp, tally.flags = seq, timestamp, localizer.flags
         hop = Hop(timestamp, localizer.lag, regions, reading)
         for sink in outputs.sinks:

@@ -66,7 +66,7 @@ class Take:
 
     def add_samples(self, values: Values, stamps: list[float], newest: float) -> None:
         """`newest` is the last stamp on this computer's clock."""
-        self._samples.append((values, stamps, newest - stamps[-1]))
+        self._samples.append((values.copy(), stamps, newest - stamps[-1]))
 
     def add_hop(self, hop: Hop) -> None:
         """Once the hop has been prepared for the next."""

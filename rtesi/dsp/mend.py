@@ -15,8 +15,8 @@ class Mender:
         """Each channel's newest readable sample."""
         self.n_unreadable = 0
         self._offsets: Floats = np.zeros(n_channels)
-        self._is_waiting = np.ones(n_channels, bool)  # some amplifiers send zeros until they start
-        self._is_whole = self._has_begun = False
+        self._is_waiting = np.zeros(n_channels, bool)
+        self._is_whole = self._has_begun = self._has_offsets = False
         self._count, self._gaps = 0, set[int]()
 
     def expect_step(self, after: int) -> None:
@@ -28,7 +28,7 @@ class Mender:
         self._count += len(rows)
         if self._is_whole and not self._gaps and np.vdot(rows, rows) < MAX_VOLTS**2:
             self.last = rows[-1]
-            return rows - self._offsets, None
+            return rows - self._offsets if self._has_offsets else rows, None
         is_unreadable = ~(np.abs(rows) < MAX_VOLTS)
         newest = np.maximum.accumulate(~is_unreadable * np.arange(1, len(rows) + 1)[:, None])
         padded = np.vstack([self.last, rows])
@@ -37,11 +37,13 @@ class Mender:
         steps *= self._resumptions(held, is_unreadable) & (np.abs(steps) > _STEP)
         offsets = np.cumsum(np.vstack([self._offsets, steps]), axis=0)[1:]
         self.last, self._offsets = held[-1], offsets[-1]
+        self._has_offsets = bool(self._offsets.any())
         self.n_unreadable += int(is_unreadable.sum())
         channels = np.asarray(is_unreadable.any(axis=0))
         return held - offsets, channels if channels.any() else None
 
     def _resumptions(self, rows: Floats, is_unreadable: Mask) -> Mask:
+        # Some amplifiers send zeros until they start.
         has_begun = np.logical_or.accumulate(rows.any(axis=1)) | self._has_begun
         waits = np.vstack([self._is_waiting, is_unreadable | ~has_begun[:, None]])
         passed = {gap for gap in self._gaps if gap < self._count}

@@ -73,7 +73,7 @@ def _read_mne(path: Path) -> mne.channels.DigMontage:
 
 
 def _captrak_table(xml: str) -> str:
-    """MNE's reader needs a further package, which it fails to import."""
+    """MNE's reader fails unless something else has imported its XML parser."""
     if "<!DOCTYPE" in xml:  # entities could expand without bound
         raise ValueError("it has a DOCTYPE")
     electrodes = fromstring(re.sub(r"<\?xml.*?\?>", "", xml).lstrip()).iterfind(

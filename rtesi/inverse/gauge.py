@@ -19,10 +19,12 @@ class Gauge:
         filters = whitener @ (whitener.T @ fields)
         filters /= (filters * fields).sum(axis=0) + 1e-100
         norms = np.linalg.norm(fields, axis=0) + 1e-100
-        self._probes = (spread.T @ np.array([filters * norms, fields / norms])).T.astype(np.float32)
+        probes = spread.T @ np.array([filters * norms, fields / norms])
+        self._probes = np.ascontiguousarray(probes.T)  # each source's in one piece
 
     def explained(self, referenced: Floats, source: int) -> float:
         """Of (times, channels) that have been through `reference`."""
-        estimated, seen = referenced.dot(self._probes[source]).T
-        share = estimated.dot(2 * seen - estimated) / (np.vdot(referenced, referenced) + 1e-100)
+        probed = referenced.dot(self._probes[source])
+        (estimated, shared), _ = probed.T.dot(probed).tolist()
+        share = (2 * shared - estimated) / (float(np.vdot(referenced, referenced)) + 1e-100)
         return min(1.0, max(0.0, float(share)))

@@ -120,6 +120,8 @@ class Localizer:
     @property
     def bads(self) -> Mapping[str, str]:
         """The channels that it does without: "named", "flat", "railed", "non-finite" or "noisy"."""
+        if not self._named and not (self._guard and self._guard.bads):
+            return {}
         reasons = (self._guard.bads if self._guard else {}) | dict.fromkeys(self._named, "named")
         return {self._head.ch_names[row]: reasons[row] for row in sorted(reasons)}
 
@@ -257,7 +259,7 @@ class Localizer:
         if self.backend != self._backend:  # any recurrent state stayed behind on the GPU
             self._backend = self.backend
             self._flag_gap()
-        if not all(math.isfinite(currents.dot(currents)) for currents in self._solved[-n_times:]):
+        if n_times and not math.isfinite(sum(row.dot(row) for row in self._solved[-n_times:])):
             self._solved = [np.zeros_like(currents) for currents in self._solved]
             self._solver.reset()
             self._flag_gap()

@@ -4,6 +4,7 @@ A change here changes what every trained pursuit network means, and needs a new 
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -76,11 +77,15 @@ class ScanAdapter(Adapter):
         scaled: Floats = spectrum / (norm + 1e-100)
         return scaled
 
+    @cached_property
+    def _to_regions(self) -> Floats:
+        return self._whitener @ self._regions.T
+
     def regions(self, eeg: Sequence[Floats] | Floats) -> Samples:
         """(regions, times), from volts (times, channels)."""
         if not len(eeg):
             return np.zeros((len(self._regions), 0), np.float32)
-        currents: Samples = self._regions.dot(np.dot(eeg, self._whitener).T).astype(np.float32)
+        currents: Samples = np.dot(eeg, self._to_regions).T.astype(np.float32)
         return currents
 
     def _main_patterns(self, head: Head, patches: Floats, weights: Floats) -> tuple[Floats, Floats]:

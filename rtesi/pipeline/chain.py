@@ -116,7 +116,7 @@ class Chain:
             len(values) < localizer.n_missing
             or self.n_samples - self._reviewed_at < localizer.sfreq
         ):
-            earlier.append(values)
+            earlier.append(values.copy())
             return
         self._unreviewed, self._reviewed_at = [], self.n_samples
         if self.scaler.review(np.vstack([*earlier, values])):

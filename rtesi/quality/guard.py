@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import idamax
 
 from rtesi.arrays import Floats, Mask
 from rtesi.dsp.window import Recent
@@ -76,7 +77,7 @@ class Guard:
         self._is_due = not self._count % BLOCK
         fast = FAST_TAPS.dot(self._recent.newest(len(FAST_TAPS)))
         excess = (fast - fast.dot(self._mean)) * self._sensitivity
-        if self._is_bursting or (excess * excess).max() > _BURST**2:
+        if self._is_bursting or abs(excess[idamax(excess)]) > _BURST:  # sooner than NumPy's max
             self._follow_bursts(fast)
         if self._is_bursting or self._has_steady:
             sample = self._without_channel_noise(sample)

@@ -80,7 +80,7 @@ def test_mne_lsl_reads_the_lsl_streams(daemon, subscribe, settings, stack):
         stack.callback(inlets[what].close_stream)
     first = amplifier.next_stamp
     messages = play(amplifier, client, EEG, hop_length=5, n_topics=2)
-    features, regions = messages[::2], messages[1::2]
+    regions, features = messages[::2], messages[1::2]
 
     values, stamps = inlets["regions"].pull_chunk(PATIENCE, 400)
     np.testing.assert_array_equal(values.T, joined(regions, "data"))

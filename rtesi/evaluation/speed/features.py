@@ -62,22 +62,25 @@ def measure(
     with ExitStack() as stack:
         settings = Path(stack.enter_context(tempfile.TemporaryDirectory()), "features.toml")
         settings.write_text(tomli_w.dumps(twenty_features()))
-        topics = {"relay": ["relay"], "none": ["regions"], "twenty": ["features", "regions"]}
-        relay, plain, featured = rigs = [
-            Rig(stack, eeg_outlet(name, CAP_64, SFREQ), own) for name, own in topics.items()
-        ]
-        plain.start_daemon(session, options, chunks[0])
-        featured.start_daemon(session, options, chunks[0], settings)
+        topics = {"none": ["regions"], "both": ["regions", "features"], "alone": ["features"]}
+        rigs = [Rig(stack, eeg_outlet(name, CAP_64, SFREQ), own) for name, own in topics.items()]
+        for rig in rigs:
+            rig.start_daemon(session, options, chunks[0], settings if rig is not rigs[0] else None)
+        relay = Rig(stack, eeg_outlet("relay", CAP_64, SFREQ), ["relay"])
         relay.start_relay(session, chunks[0])
-        relayed, before, after = time_in_turn(rigs, chunks, duration, on_progress)
+        before, both, alone, relayed = time_in_turn([*rigs, relay], chunks, duration, on_progress)
     yardstick, usual = np.median(relayed["relay"]), np.median(before["regions"])
     lines = [
-        f"{'Push to subscriber':28} {'median':>9} {'added, x relay':>15}",
-        f"{'relay':28} {1000 * yardstick:6.2f} ms",
-        f"{'regions, with no features':28} {1000 * usual:6.2f} ms",
+        f"{'Push to subscriber':36} {'median':>9} {'added, x relay':>15}",
+        f"{'relay':36} {1000 * yardstick:6.2f} ms",
+        f"{'regions, with no features':36} {1000 * usual:6.2f} ms",
     ]
-    for topic, seconds in after.items():
-        median = np.median(seconds)
-        added = (median - usual) / yardstick
-        lines.append(f"{topic + ', with twenty':28} {1000 * median:6.2f} ms {added:15.2f}")
+    rows = {
+        "regions, with twenty": both["regions"],
+        "features, with twenty": alone["features"],
+        "features, if regions go out first": both["features"],
+    }
+    for name, seconds in rows.items():
+        added = ((median := np.median(seconds)) - usual) / yardstick
+        lines.append(f"{name:36} {1000 * median:6.2f} ms {added:15.2f}")
     return "\n".join(lines)
