@@ -37,7 +37,7 @@ def example(daemon, subscribe, stack, addresses, tmp_path):
                 subprocess.Popen([*command, *addresses.values()], stdout=file)
             )
         stack.callback(program.kill)
-        await_status(client, subscribers=2, state="running")
+        await_status(client, subscribers=2, stream=amplifier.name)
         return amplifier, client, out.read_text
 
     return start

@@ -142,7 +142,7 @@ def test_markers_are_republished_and_averaged_around(daemon, subscribe, stack):
     )
     daemon()
     client, events, averages = subscribe("regions"), subscribe("events"), subscribe("averages")
-    await_status(client, marker_streams=["Codes", "Cues"], state="running")
+    await_status(client, marker_streams=["Codes", "Cues"], stream=amplifier.name)
     first = amplifier.next_stamp
     for onset in onsets:
         cues.push_sample(["tône"], first + onset)

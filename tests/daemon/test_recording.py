@@ -62,7 +62,7 @@ def values(messages, name):
 def test_localize_reproduces_an_eventful_recording(recording, localize, folder):
     cues = pylsl.StreamOutlet(pylsl.StreamInfo("Cues", "Markers", 1, 0, "string", "cues"))
     amplifier, _, client = recording()
-    await_status(client, marker_streams=["Cues"], state="running")
+    await_status(client, marker_streams=["Cues"], stream=amplifier.name)
     first, seconds = amplifier.next_stamp, iter(np.hsplit(EEG, 16))
 
     def go_on(count):

@@ -205,7 +205,7 @@ def test_run_brings_a_display_that_cannot_slow_it_or_outlive_it(
     amplifier = stack.enter_context(Amplifier())
     process = daemon("--view")
     client, host = subscribe("regions"), address_of(process).split("/")[2]
-    await_status(client, state="running", subscribers=2)
+    await_status(client, stream=amplifier.name, subscribers=2)
     unread = stack.enter_context(socket.create_connection(("127.0.0.1", int(host.split(":")[1]))))
     unread.sendall(f"GET /head HTTP/1.1\r\nHost: {host}\r\n\r\n".encode() * 50)
     assert play(amplifier, client, ACTIVE, hop_length=5)[-1].seq == 199
