@@ -40,9 +40,11 @@ def source_regions() -> Ints:
 @cache
 def patch_weights(width: float) -> Floats:
     """(sources, sources): each column spreads 1 A m in a Gaussian along the cortex."""
-    distances = template_array("source_distances_mm") / 1000
-    weights: Floats = np.exp(-0.5 * (distances / width) ** 2)
-    weights[distances == distances.max()] = 0  # stored distances are cut off there
+    with np.load(TEMPLATE_FILE) as arrays:  # whole millimetres, and too large to keep
+        distances = arrays["source_distances_mm"]
+    heights = np.exp(-0.5 * (np.arange(int(distances.max()) + 1) / 1000 / width) ** 2)
+    heights[-1] = 0  # stored distances are cut off there
+    weights: Floats = heights[distances]
     weights /= weights.sum(axis=0)
     return weights
 

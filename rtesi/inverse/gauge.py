@@ -19,8 +19,9 @@ class Gauge:
         filters = whitener @ (whitener.T @ fields)
         filters /= (filters * fields).sum(axis=0) + 1e-100
         norms = np.linalg.norm(fields, axis=0) + 1e-100
-        probes = spread.T @ np.array([filters * norms, fields / norms])
-        self._probes = np.ascontiguousarray(probes.T)  # each source's in one piece
+        self._probes = np.empty((len(norms), spread.shape[1], 2))  # each source's in one piece
+        self._probes[..., 0] = (filters * norms).T @ spread
+        self._probes[..., 1] = (fields / norms).T @ spread
 
     def explained(self, referenced: Floats, source: int) -> float:
         """Of (times, channels) that have been through `reference`."""

@@ -1,7 +1,7 @@
 """Finding the bad channels and the bad stretches of a baseline."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -24,10 +24,10 @@ def screen(
 
     Blinks count as sound: a covariance that has seen them whitens them away.
     """
-    blocks, diagnosis = block_levels(eeg), Diagnosis(len(eeg))
-    allowance = np.full(len(eeg), DEFAULT_ALLOWANCE)
-    faults, is_dead = [], []
-    for levels in blocks:
+    diagnosis, allowance = Diagnosis(len(eeg)), np.full(len(eeg), DEFAULT_ALLOWANCE)
+    faults, is_dead, rms = [], [], []
+    for levels in block_levels(eeg):
+        rms.append(levels.rms)
         faults.append(diagnosis.examine(levels, raw, origins, allowance))
         is_dead.append(diagnosis.is_dead)
     is_alive = ~np.array(is_dead)
@@ -38,7 +38,7 @@ def screen(
     last = {channel: fault for found in faults for channel, fault in found.items()}
     bads = {k: last[k] for k, count in counts.items() if count > _BAD_SHARE * is_alive.sum()}
     is_good = ~np.isin(np.arange(len(eeg)), [*named, *bads])
-    whole, fast = np.array([levels.rms for levels in blocks]).transpose(1, 0, 2)
+    whole, fast = np.array(rms).transpose(1, 0, 2)
     sizes, usual_fast = middle(whole), middle(fast[is_alive].T)
     usual_size = middle(sizes[is_alive])
     limits = _BURST * np.maximum(usual_fast, max(middle(usual_fast), 0.02 * usual_size))
@@ -62,13 +62,11 @@ def screen(
 
 def habits(eeg: Samples) -> tuple[Floats, Mask]:
     """From a sound baseline: each channel's allowance of fast activity, and whether it is alive."""
-    blocks = block_levels(eeg)
-    usual = middle(np.array([levels.rms[1] for levels in blocks]).T)
-    own = middle(np.array([levels.own_fast for levels in blocks]).T)
+    usual, own = middle(np.dstack([(each.rms[1], each.own_fast) for each in block_levels(eeg)]))
     return 2.5 * np.maximum(usual / (middle(usual) + 1e-100), 1), own > FLAT * middle(own)
 
 
-def block_levels(eeg: Samples) -> list[Levels]:
+def block_levels(eeg: Samples) -> Iterator[Levels]:
     padded = np.pad(eeg.T, ((CONTEXT - BLOCK, 0), (0, 0)), "reflect", reflect_type="odd")
     starts = range(0, eeg.shape[1] - BLOCK + 1, BLOCK)
-    return [Levels.of(padded[start : start + CONTEXT]) for start in starts]
+    return (Levels.of(padded[start : start + CONTEXT]) for start in starts)
