@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import pyxdf
 
 from rtesi import Localizer, RtesiError
 from rtesi.head.sites import CAP_8, CAP_19
@@ -12,7 +13,7 @@ from rtesi.keys import public_key
 from rtesi.limits import MB, check_archive
 from rtesi.training import trainer
 from rtesi.training.task import Task
-from tests.support import FIXTURES, SFREQ, resting_eeg, rhythm, save_recording
+from tests.support import FIXTURES, SFREQ, assert_close, resting_eeg, rhythm, save_recording
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -49,6 +50,20 @@ def test_settings_with_a_model_and_a_calibration(cli, tmp_path):
     assert result.code == 0, result.log
     with np.load(tmp_path / "a.npz") as arrays:
         assert (len(arrays["times"]), len(arrays["ch_names"]), arrays["flags"][-1]) == (20, 9, "")
+
+
+def test_a_recording(cli, tmp_path):
+    folder = shutil.copytree(FIXTURES / "recording-1", tmp_path / "001")
+    result = cli("localize", folder, "--out", tmp_path / "a.npz")
+    assert result.code == 0, result.log
+    (live,), _ = pyxdf.load_xdf(folder / "eeg.xdf", [{"type": "Features"}])
+    with np.load(tmp_path / "a.npz") as arrays:
+        assert_close(arrays["feature.band_power"], live["time_series"][:, 0], 0.01)
+        assert arrays["bads"][-1] == "C3"
+
+    content = (folder / "eeg.xdf").read_bytes()
+    (folder / "eeg.xdf").write_bytes(content.replace(b'_version": 1', b'_version": 2'))
+    assert "format version 2" in cli("localize", folder, "--out", tmp_path / "a.npz").error
 
 
 def test_a_key(tmp_path):
