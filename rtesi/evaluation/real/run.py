@@ -1,6 +1,8 @@
 """Running a real-background protocol."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -18,6 +20,19 @@ from rtesi.inverse.models import Model
 _REFERENCES = ("sloreta", "sloreta:1", "sloreta:10")
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Every case of every model would report the same failing channels."""
+    log = logging.getLogger(Localizer.__module__)
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
+@_quietly()
 def run(
     name: str,
     people: Sequence[Background],
