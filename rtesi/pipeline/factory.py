@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -87,7 +88,7 @@ class ChainFactory:
             selection.montage,
             bads=bads,
         )
-        localizer.on_calibration = lambda calibration: self._keep(calibration, localizer.head)
+        localizer.on_calibration = partial(self._keep, localizer.head)
         chain = Chain(header, selection, localizer, options)
         self._introduce(chain)
         if self._measured:
@@ -139,7 +140,7 @@ class ChainFactory:
         assert localizer.calibration is not None
         self._measured = localizer.calibration, head
 
-    def _keep(self, calibration: Calibration, head: Head) -> None:
+    def _keep(self, head: Head, calibration: Calibration) -> None:
         self._measured = calibration, head
         self._save(calibration)
 

@@ -1,6 +1,8 @@
 """Bad days. A late, silent or lost amplifier is in test_lifetime, and a pause in test_pace."""
 
+import gc
 import random
+import weakref
 
 import msgpack
 import numpy as np
@@ -8,10 +10,15 @@ import pytest
 import zmq
 
 from rtesi import Localizer
+from rtesi.acquire.header import Channel, Header
+from rtesi.features.plan import Plan
 from rtesi.head.sites import CAP_19, CAP_32, CAP_64
+from rtesi.options import Options
+from rtesi.pipeline.factory import ChainFactory
 from tests.support import (
     SFREQ,
     Amplifier,
+    alpha,
     assert_close,
     await_status,
     joined,
@@ -128,3 +135,17 @@ def test_one_round_of_the_soak_loses_nothing(start):
     result = start("--minutes", 1, "--pause", 2, "--limit", 1.5, module="tools.soak").result(100)
     assert result.code == 0, result.out
     assert "unflagged gaps: 0" in result.out
+
+
+def test_a_chain_that_is_replaced_is_freed_with_no_garbage_collection():
+    header = Header("", SFREQ, tuple(Channel(name, unit="V") for name in CAP_32))
+    factory = ChainFactory(Options(plan=Plan.parse([alpha()], [])))
+    gc.disable()  # a daemon makes so little garbage that a full collection may never come
+    try:
+        chain = factory.build(header)
+        list(chain.push(resting_eeg(2).T))
+        old = [weakref.ref(part) for part in (chain, chain.localizer, chain.localizer.setup)]
+        chain = factory.build(header, chain)
+        assert [part() for part in old] == [None] * 3
+    finally:
+        gc.enable()
