@@ -1,4 +1,4 @@
-"""A person's background: the sound part of a baseline. docs/commands.md has the file's format."""
+"""A person's background: the sound part of a baseline. docs/quality.md has the file's format."""
 
 import hashlib
 import logging
