@@ -18,6 +18,8 @@ from rtesi.viewer.geometry import cortex, scalp_places
 
 USUAL_PORT = 7422
 
+# Without its black end, which would make a weak source look like a hole in the cortex.
+_COLOURS = colormaps["inferno"](np.linspace(0.25, 1, 256), bytes=True)
 _STATIC = Path(__file__).with_name("static")
 _PAGES = {"/": "index.html", "/participant": "participant.html"}
 _FILES = {f"/{path.name}": path.name for path in _STATIC.iterdir()} | _PAGES
@@ -69,7 +71,7 @@ class Server(ThreadingHTTPServer):
             self._head = {key: description[key] for key in _DESCRIBED} | {
                 "cortex": self._cortex,
                 "electrodes": [] if electrodes is None else scalp_places(electrodes, positions),
-                "colours": colormaps["inferno"](range(256), bytes=True).ravel().tolist(),
+                "colours": _COLOURS.ravel().tolist(),
                 "seconds": TRACE_SECONDS,
             }
         return self._head
