@@ -3,6 +3,7 @@
 The public Python interface is the names below and `rtesi.client`. All other modules are internal.
 """
 
+import os
 from typing import TYPE_CHECKING, Any
 
 from rtesi.errors import RtesiError
@@ -13,6 +14,9 @@ if TYPE_CHECKING:
 
 __all__ = ["Estimate", "Localizer", "Peak", "RtesiError"]
 __version__ = "0.1.0"
+
+# Unless this is set before it loads, ONNX Runtime reports its use to Microsoft.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 
 def __getattr__(name: str) -> Any:

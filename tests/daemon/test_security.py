@@ -1,5 +1,7 @@
 import os
 import shutil
+import subprocess
+import sys
 
 import pytest
 import zmq.auth
@@ -7,6 +9,7 @@ import zmq.auth
 from rtesi import RtesiError
 from rtesi.client import Client
 from rtesi.daemon.access import Access
+from rtesi.head.sites import CAP_19
 from rtesi.keys import key_pair, make_keys, public_key
 from tests.support import Amplifier, await_status, play, resting_eeg
 
@@ -75,3 +78,11 @@ def test_a_secret_key_is_private(keys, tmp_path):
     copy.chmod(0o644)
     with pytest.raises(RtesiError, match="chmod 600"):
         key_pair(copy)
+
+
+def test_onnx_runtime_keeps_no_telemetry(tmp_path):
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"), str(tmp_path))
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("ORT_")} | homes
+    program = f"import rtesi; rtesi.Localizer({list(CAP_19)}, 250)"
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+    assert list(tmp_path.rglob("*onnxruntime*")) == []
