@@ -120,6 +120,8 @@ class Supervisor:
             self._outputs.recorder.end_take()
 
     def _connect(self, stream: Listing, found: pylsl.StreamInfo) -> tuple[Inlet, "Chain"]:
+        if self._pump:
+            gc.collect()  # a lost stream's traceback holds its sockets and stages in a cycle
         inlet, chain = Inlet(stream, found), self.chain
         if chain is None or inlet.header != chain.header:
             chain = self.factory.build(inlet.header, chain)

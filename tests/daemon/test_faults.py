@@ -6,6 +6,7 @@ import weakref
 
 import msgpack
 import numpy as np
+import psutil
 import pytest
 import zmq
 
@@ -53,6 +54,18 @@ def test_it_returns_with_another_rate_or_cap_and_keeps_its_calibration(daemon, s
     assert_close(joined(messages, "data"), joined(expected.push(eeg), "power"), 0.1)
     assert "gap" in messages[0].flags
     assert "The calibration lacks" in process.log
+
+
+def test_lost_streams_leave_no_sockets_behind(daemon, subscribe):
+    process = psutil.Process(daemon().process.pid)
+    client, counts = subscribe("regions"), []
+    for cap in [CAP_32, CAP_19] * 4:
+        with Amplifier(cap, name="Amp") as amplifier:
+            play(amplifier, client, resting_eeg(1, cap), hop_length=5)
+            counts.append(process.num_fds() if psutil.POSIX else process.num_handles())
+        await_status(client, state="waiting")
+    # An inlet holds seven or more. The search for markers also opens some now and then.
+    assert min(counts[3:]) < counts[0] + 6, counts
 
 
 def test_it_outlives_a_stream_that_returns_unusable(daemon, subscribe):
