@@ -7,12 +7,13 @@ import tempfile
 import threading
 import time
 import uuid
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import mne
 import numpy as np
+import psutil
 import pylsl
 import tomli_w
 
@@ -262,6 +263,11 @@ class Command:
         return self
 
     def __exit__(self, *_):
+        if self.process.poll() is None:  # a demo that is killed cannot stop its daemon
+            with suppress(psutil.NoSuchProcess):
+                for child in psutil.Process(self.process.pid).children(recursive=True):
+                    with suppress(psutil.NoSuchProcess):
+                        child.kill()
         self.process.kill()
         self.process.wait()
         print(self.log)  # shown if the test fails
