@@ -18,7 +18,7 @@ import pylsl
 import tomli_w
 
 from rtesi.acquire.loopback import confine_to_loopback
-from rtesi.daemon.launch import confined_command
+from rtesi.daemon.launch import confined_command, family
 from rtesi.head import template
 from rtesi.head.electrodes import locate
 from rtesi.head.sites import CAP_32
@@ -263,12 +263,10 @@ class Command:
         return self
 
     def __exit__(self, *_):
-        if self.process.poll() is None:  # a demo that is killed cannot stop its daemon
-            with suppress(psutil.NoSuchProcess):
-                for child in psutil.Process(self.process.pid).children(recursive=True):
-                    with suppress(psutil.NoSuchProcess):
-                        child.kill()
-        self.process.kill()
+        if self.process.poll() is None:
+            for process in family(self.process.pid):  # a killed demo cannot stop its daemon
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
         self.process.wait()
         print(self.log)  # shown if the test fails
         self._folder.cleanup()

@@ -30,6 +30,13 @@ def confined_command(session: str, module: str, arguments: list[str]) -> list[st
     return [sys.executable, "-X", "utf8", "-c", _BOOTSTRAP, session, module, *arguments]
 
 
+def family(pid: int) -> list[psutil.Process]:
+    """A process, after all that it has started."""
+    # On Windows, a virtual environment's python.exe starts the real one as its child.
+    process = psutil.Process(pid)
+    return [*process.children(recursive=True), process]
+
+
 class Child:
     """A running `confined_command`, whose log is passed on line by line."""
 
@@ -54,13 +61,13 @@ class Child:
 
     def memory(self) -> int:
         """Resident bytes."""
-        return sum(process.memory_info().rss for process in self._family())
+        return sum(process.memory_info().rss for process in family(self._process.pid))
 
     def cpu_seconds(self) -> float:
-        return float(sum(sum(process.cpu_times()[:2]) for process in self._family()))
+        return float(sum(sum(process.cpu_times()[:2]) for process in family(self._process.pid)))
 
     def pause(self, is_paused: bool) -> None:
-        for process in self._family():
+        for process in family(self._process.pid):
             process.suspend() if is_paused else process.resume()
 
     def __enter__(self) -> Self:
@@ -68,15 +75,10 @@ class Child:
 
     def __exit__(self, *_: object) -> None:
         with suppress(psutil.NoSuchProcess):
-            for process in self._family() if self._process.poll() is None else ():
+            for process in family(self._process.pid) if self._process.poll() is None else ():
                 process.terminate()
         self._process.wait()
         self._reader.join()
-
-    def _family(self) -> list[psutil.Process]:
-        # On Windows, a virtual environment's python.exe starts the real one as its child.
-        process = psutil.Process(self._process.pid)
-        return [*process.children(recursive=True), process]
 
     def _read_log(self, on_log: Callable[[str], None]) -> None:
         assert self._process.stderr is not None
