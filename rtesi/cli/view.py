@@ -53,12 +53,11 @@ def view(
         from rtesi.viewer.launch import open_browser
         from rtesi.viewer.server import open_server
 
-        feed = Feed()
         with (
             Client(
                 *TOPICS, address=address, control=control, key=key, server_key=server_key
             ) as client,
-            open_server(feed, client.request, port) as server,
+            open_server(feed := Feed(client), client.request, port) as server,
         ):
             console = f"{server.url}#token={server.token}"
             jobs: list[Callable[[], None]] = [server.serve_forever, *[stop_at_eof] * until_eof]
@@ -70,6 +69,6 @@ def view(
             )
             log.info("To control the daemon from the display, open %s", console)
             try:
-                feed.follow(client, stopping)
+                feed.follow(stopping)
             finally:
                 server.shutdown()

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from itertools import pairwise
+from time import perf_counter
 from typing import Any, TypeVar
 
 from pylsl import local_clock
@@ -46,6 +47,7 @@ class Connection:
         self._markers: deque[tuple[str, float]] = deque(maxlen=_MAX_MARKERS)
         self._is_running = self._is_stopping = False
         self._calibration_error: str | None = None
+        self._clock_offset = 0.0
         self._handing_over = threading.Lock()
         if metrics.seq >= 0:  # a lost connection is a gap too
             self._mark_gap(Gap())
@@ -59,9 +61,11 @@ class Connection:
         pace = Pace(inlet.header.sfreq, pipeline.hop, local_clock())
         try:
             while not self._is_stopping:
+                # Asking liblsl for the time is slow, and so is done before the samples come.
+                self._clock_offset = -perf_counter() + local_clock()
                 values, stamps = inlet.pull(pipeline.state.n_missing, _PULL_TIMEOUT)
                 if stamps:
-                    self._serve(values, stamps)
+                    self._receive(values, stamps)
                 self._run_commands()
                 if pipeline.feedback.protocol.block:
                     self._watch_protocol(bool(stamps))
@@ -93,17 +97,21 @@ class Connection:
                 self._run_commands()
         return future
 
-    def _receive(self, values: Values, stamps: list[float]) -> float:
-        """Record samples that have just been pulled, and return the newest one's time."""
-        pulled = self._metrics.last_arrival = local_clock()
-        timestamp = self.inlet.clock.place(stamps[-1], pulled, len(stamps))
-        if writer := self._recorder.writer_for(self.pipeline, self.inlet.xml):
-            writer.add_samples(values, stamps, timestamp)
-        return timestamp
+    def _receive(self, values: Values, stamps: list[float], is_skipped: bool = False) -> None:
+        """Localize samples that have just been pulled, and record them whatever happens."""
+        pulled = self._metrics.last_arrival = perf_counter() + self._clock_offset
+        newest = self.inlet.clock.place(stamps[-1], pulled, len(stamps))
+        writer = self._recorder.writer_for(self.pipeline, self.inlet.xml)
+        try:
+            if not is_skipped:
+                self.output.begin(newest, pulled)
+                self._serve(values, stamps, newest)
+        finally:
+            if writer:
+                writer.add_samples(values, stamps, newest)
 
-    def _serve(self, values: Values, stamps: list[float]) -> None:
-        pipeline, newest = self.pipeline, self._receive(values, stamps)
-        self.output.begin(newest, self._metrics.last_arrival)
+    def _serve(self, values: Values, stamps: list[float], newest: float) -> None:
+        pipeline = self.pipeline
         while self._markers:
             name, time = self._markers.popleft()
             pipeline.apply(Mark(name, time - newest + (len(stamps) - 1) / pipeline.header.sfreq))
@@ -135,7 +143,7 @@ class Connection:
         """Go on from the present. The samples that wait are recorded, but not localized."""
         n_skipped = 0
         for values, stamps in self.inlet.pull_backlog():
-            self._receive(values, stamps)
+            self._receive(values, stamps, is_skipped=True)
             self.gap_finder.find(stamps)  # only for it to keep track: the skip is the gap
             n_skipped += len(stamps)
         if n_skipped:

@@ -42,11 +42,11 @@ class LiveOutput(Output):
     ) -> None:
         self._publisher, self._sinks, self._recorder = publisher, sinks, recorder
         self.triggers, self._averages, self._metrics = triggers, averages, metrics
-        self._pipeline, self._traces = pipeline, list[Floats]()
+        self._pipeline, self._traces = pipeline, list[tuple[Floats, Samples, list[bool]]]()
         self._has_time = pipeline.hop > 10 * _DELIVERY_TIME
         self._timestamp = self._transport = self._pulled = 0.0
         self._filtered = self._solved = self._sent = self._resumed = 0.0
-        self._has_sent_regions = self._has_paused = self._sends_thresholds = False
+        self._has_sent_regions = self._has_paused = False
 
     def begin(self, timestamp: float, pulled: float) -> None:
         """Before a step: note its newest sample's time and the pull's, on the LSL clock."""
@@ -77,11 +77,9 @@ class LiveOutput(Output):
         publisher, flags, timestamp = self._publisher, features.flags, self._timestamp
         if features.events:
             self.triggers.submit(features, timestamp)
-        if features.values and publisher.wants(b"features"):
+        if is_sent := bool(features.values) and publisher.wants(b"features"):
             content: dict[str, Any] = {"values": features.values}
-            # Still sent once a threshold is set by hand, or a client would lose its key.
-            self._sends_thresholds |= self._pipeline.feedback.has_moving_thresholds
-            if self._sends_thresholds:
+            if self._pipeline.feedback.sends_thresholds:
                 content["thresholds"] = features.thresholds
             self._send(b"features", flags, content)
         if not features.events:
@@ -92,8 +90,9 @@ class LiveOutput(Output):
             sink.send_features(features, timestamp)
         if writer := self._recorder.begun:
             writer.add_features(features, timestamp)
-        if not self._sinks and publisher.subscribed.isdisjoint((b"power", b"sources")):
-            self._pause()  # the network's results are not waited for
+        is_last = publisher.subscribed.isdisjoint((b"power", b"sources")) and not self._sinks
+        if is_sent or is_last:  # a closed loop waits for features, and not for the network
+            self._pause()
 
     def sources(self, hop: Hop, estimator: SourceEstimator) -> None:
         publisher, flags = self._publisher, hop.flags
@@ -107,13 +106,16 @@ class LiveOutput(Output):
             self._send(b"sources", flags, {"data": estimator.currents})
         for sink in self._sinks:
             sink.send_regions(estimator.regions(hop), self._timestamp - hop.lag)
+        if b"eeg" in publisher.subscribed:
+            is_flagged = bool(set(flags) - {"uncalibrated"})
+            self._traces.append((hop.filtered, estimator.regions(hop), [is_flagged] * len(hop.eeg)))
 
     def flush(self, hop: Hop) -> None:
         metrics = self._metrics
         metrics.seq, metrics.timestamp, metrics.flags = metrics.seq + 1, self._timestamp, hop.flags
         self._pause()
-        if b"eeg" in self._publisher.subscribed:
-            self._send_eeg(hop)
+        if len(self._traces) * self._pipeline.hop >= _TRACE_TIME:  # a display needs no more
+            self._send_traces(hop.flags)
         self._averages.add(hop.eeg, self._timestamp - hop.lag, hop.flags, hop.is_usable)
 
     def end(self) -> None:
@@ -143,13 +145,15 @@ class LiveOutput(Output):
                 "block", kind=block.kind if block else event.state, timestamp=timestamp
             )
 
-    def _send_eeg(self, hop: Hop) -> None:
-        """Send the traces some ten times a second, as a display needs no more."""
-        self._traces.append(hop.filtered)
-        if len(self._traces) * self._pipeline.hop >= _TRACE_TIME:
-            eeg, self._traces = self._pipeline.in_stream_order(np.vstack(self._traces).T), []
-            common = {"v": wire.VERSION, "seq": self._metrics.seq, "timestamp": self._timestamp}
-            self._publisher.send(b"eeg", common | {"flags": hop.flags, "data": eeg})
+    def _send_traces(self, flags: tuple[str, ...]) -> None:
+        (eeg, regions, flagged), self._traces = zip(*self._traces, strict=True), []
+        fields = {"v": wire.VERSION, "seq": self._metrics.seq, "timestamp": self._timestamp}
+        traces = {
+            "data": self._pipeline.in_stream_order(np.vstack(eeg).T),
+            "regions": np.hstack(regions),
+            "flagged": np.hstack(flagged),
+        }
+        self._publisher.send(b"eeg", fields | {"flags": flags} | traces)
 
     def _send(self, topic: bytes, flags: tuple[str, ...], content: dict[str, Any]) -> None:
         content["v"], content["seq"] = wire.VERSION, self._metrics.seq + 1
@@ -157,7 +161,7 @@ class LiveOutput(Output):
         self._publisher.send(topic, content)
 
     def _pause(self) -> None:
-        """Once in a hop, after its last send, leave the CPU to those who deliver the messages."""
+        """Once in a hop, after its urgent sends, leave the CPU to those who deliver them."""
         if not self._has_paused:
             self._has_paused, self._sent = True, perf_counter()
             if self._has_time and not self._metrics.backlog:

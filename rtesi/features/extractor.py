@@ -1,7 +1,8 @@
 """The features of one stream, hop by hop."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from rtesi.features.design import Statistics
 from rtesi.features.filters import FeatureFilters
 from rtesi.features.forecast import MAX_SEGMENT
 from rtesi.features.measures import run_measures
+from rtesi.features.tracing import trace
 from rtesi.wire import SPOILING
 
 HISTORY_LENGTH = 3000
@@ -41,15 +43,24 @@ class FeatureExtractor:
         self._n_clean = self._n_unused = 0
         self._n_learnt = _MEMORY if filters.statistics.band_covs else 0
         measures, self._values = filters.new_measures(), dict.fromkeys(filters.names, 0.0)
-        self._measures, self._classifiers = list(measures.items()), filters.new_classifiers()
-        self._averaged = [(name, measures[name]) for name in filters.averaged]
+        self._classifiers = filters.new_classifiers()
+
+        def scaled(signals: Sequence[Any]) -> dict[str, Any]:
+            values: dict[str, Any] = self._values | run_measures(measures, signals)
+            return values | {name: scale(values[name]) for name, scale in filters.scales}
+
+        averaged, n_signals = {name: measures[name] for name in filters.averaged}, filters.n_signals
+        self._average = trace(lambda signals: run_measures(averaged, signals), n_signals)
+        self._measure = trace(scaled, n_signals)
         if self._values and history.count:
             length = self.kernel.length
             n_times = min(HISTORY_LENGTH - length, 1 + _TIME_CONSTANTS * filters.warm_up, n_valid)
             n_times = max(1, n_times)
             wide = {band: each.newest(n_times) for band, each in wide_histories.items()}
             signals = self.kernel.courses(history.newest(n_times + length), n_times, wide)
-            self._values |= {n: float(c[-1]) for n, c in run_measures(measures, signals).items()}
+            if n_times > 1:
+                run_measures(averaged, [course[:-1] for course in signals])
+            self._values = self._measure([complex(course[-1]) for course in signals])
             for _, classifier in self._classifiers:
                 classifier.extend(np.transpose(signals))
 
@@ -60,12 +71,11 @@ class FeatureExtractor:
 
         Phases are forecast by `lag` seconds.
         """
-        filters, values = self._filters, self._values
-        if not values:
+        if not self._values:
             return {}, flags
         for sample in signals:
-            for name, measure in self._measures if sample is signals[-1] else self._averaged:
-                values[name] = measure(sample, values)
+            self._values = (self._measure if sample is signals[-1] else self._average)(sample)
+        filters, values = self._filters, self._values.copy()
         for names, classifier in self._classifiers:
             if signals:
                 classifier.extend(np.array(signals))
@@ -76,9 +86,6 @@ class FeatureExtractor:
         if filters.lacks_baseline:
             flags += ("uncalibrated",)
 
-        values = values.copy()
-        for name, scale in filters.scales:
-            values[name] = scale(values[name])
         for name, frequency, centre in filters.phases:
             cycles = (
                 lag * values[frequency] if frequency else centre * (lag + filters.amplifier_delay)

@@ -68,6 +68,7 @@ class FeatureFilters:
             f.name: (f, rows) for f, rows in zip(features, self.design.rows, strict=True)
         }
         """Each feature with its band in Hz, and the indices of its analytic signals."""
+        self.n_signals = len({row for rows in self.design.rows for row in rows})
 
         self.warm_up = round(OUTPUT_SFREQ * max(map(_settling_time, features), default=0))
         """The samples that the slowest average needs."""

@@ -1,10 +1,9 @@
 """The formula of each kind of feature.
 
-A measure takes either one sample, as Python numbers, or a whole time course, as arrays. For one
-sample of so few signals, plain Python is faster than NumPy.
+A measure takes whole time courses, as arrays. For a stream's single samples it is traced, so it
+may use only the operations that `Traced` has.
 """
 
-import cmath
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,6 +14,7 @@ from scipy.linalg import solve_banded
 from rtesi.arrays import Analytic, Floats
 from rtesi.config.features import Feature
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
+from rtesi.features.tracing import Traced
 
 TINY = 1e-100
 
@@ -30,9 +30,10 @@ class MovingAverage:
         self._rate, self._mean = 1.0, 0.0
 
     def update(self, value: Any) -> Any:
-        """Take the next sample or, as the very first call, a time course."""
-        if type(value) is np.ndarray:
-            return self._start_with(value)
+        """Take a traced sample or, as the very first call, a time course."""
+        return value.passed_to(self._add) if isinstance(value, Traced) else self._start_with(value)
+
+    def _add(self, value: Any) -> Any:
         rate = self._rate
         self._mean = mean = (1 - rate) * self._mean + rate * value
         if rate > self._least:
@@ -74,8 +75,8 @@ def measures_of(feature: Feature, rows: list[int]) -> list[Measure]:
     return [_smoothed(measure, feature.smoothing) if feature.smoothing else measure]
 
 
-def run_measures(measures: Mapping[str, Measure], signals: list[Analytic]) -> dict[str, Floats]:
-    """Run new measures over whole analytic signals, and return each value's time course."""
+def run_measures(measures: Mapping[str, Measure], signals: Sequence[Analytic]) -> dict[str, Floats]:
+    """Run measures on analytic signals, and return each value's time course."""
     courses: dict[str, Floats] = {}
     for name, measure in measures.items():
         courses[name] = measure(signals, courses)
@@ -83,24 +84,25 @@ def run_measures(measures: Mapping[str, Measure], signals: list[Analytic]) -> di
 
 
 def _angle(z: Any) -> Any:
-    return cmath.phase(z) if type(z) is complex else np.angle(z)
+    return np.atan2(z.imag, z.real)
 
 
-def _log(ratio: Any) -> Any:
-    return math.log(ratio) if type(ratio) is float else np.log(ratio)
+def _square(z: Any) -> Any:
+    size = abs(z)
+    return size * size
 
 
 def _clipped(value: Any, low: float, high: float) -> Any:
-    return min(max(value, low), high) if type(value) is float else np.clip(value, low, high)
+    return np.minimum(np.maximum(value, low), high)
 
 
 def _certainty(row: int) -> Measure:
     """Give the expected cosine of the phase's error, from the signal over its RMS error."""
 
     def measure(z: Sequence[Any], _: Mapping[str, Any]) -> Any:
-        ratio = abs(z[row]) ** 2
+        ratio = _square(z[row])
         # Within 0.01 of the Bessel functions that a complex Gaussian error gives.
-        return (ratio / (ratio + 0.5 + 0.773 / (1 + ratio + ratio * ratio))) ** 0.5
+        return np.sqrt(ratio / (ratio + 0.5 + 0.773 / (1 + ratio + ratio * ratio)))
 
     return measure
 
@@ -124,22 +126,13 @@ def _relative_power(rows: list[int], window: float) -> Measure:
 
     def measure(z: Sequence[Any], values: Mapping[str, Any]) -> Any:
         powers = both(part(z, values) + 1j * whole(z, values))  # two averages in one call
-        return _clipped(powers.real / (powers.imag + TINY), 0, 1.0)
+        return _clipped(powers.real / (powers.imag + TINY), 0.0, 1.0)
 
     return measure
 
 
 def _band_power(rows: list[int], n_areas: int) -> Measure:
-    share = 0.5 / n_areas
-
-    def measure(z: Sequence[Any], _: Mapping[str, Any]) -> Any:
-        total = 0.0
-        for row in rows:
-            size = abs(z[row])
-            total += size * size
-        return share * total
-
-    return measure
+    return lambda z, _: 0.5 / n_areas * sum((_square(z[row]) for row in rows), 0.0)
 
 
 def _ratio(numerator: str, denominator: str) -> Measure:
@@ -147,7 +140,7 @@ def _ratio(numerator: str, denominator: str) -> Measure:
 
 
 def _asymmetry(left: str, right: str) -> Measure:
-    return lambda _, values: _log((values[right] + TINY) / (values[left] + TINY))
+    return lambda _, values: np.log((values[right] + TINY) / (values[left] + TINY))
 
 
 def _phase_locking(one: int, other: int, window: float) -> Measure:
@@ -164,11 +157,10 @@ def _coherence(one: int, other: int, window: float, is_imaginary: bool) -> Measu
     cross, both = MovingAverage(window / 2).update, MovingAverage(window / 2).update
 
     def measure(z: Sequence[Any], _: Mapping[str, Any]) -> Any:
-        first, second = abs(z[one]), abs(z[other])
         product = cross(z[one] * z[other].conjugate())
-        powers = both(first * first + 1j * second * second)  # two averages in one call
+        powers = both(_square(z[one]) + 1j * _square(z[other]))  # two averages in one call
         norm = powers.real * powers.imag + TINY * TINY
-        return product.imag / norm**0.5 if is_imaginary else abs(product) * abs(product) / norm
+        return product.imag / np.sqrt(norm) if is_imaginary else _square(product) / norm
 
     return measure
 

@@ -2,15 +2,16 @@
 
 from bisect import bisect
 from collections.abc import Callable
-from math import log
+from typing import Any
 
 import numpy as np
 
 from rtesi.arrays import Floats
 from rtesi.config.features import Feature
 from rtesi.features.measures import TINY
+from rtesi.features.tracing import Traced
 
-Scale = Callable[[float], float]
+Scale = Callable[[Traced], Traced | float]
 
 _SKEWED = ("band_power", "ratio")
 _RANKS = 1000
@@ -22,21 +23,22 @@ def scale_of(feature: Feature, baseline: Floats | None) -> Scale:
     """Return a feature's scale. With no baseline it is constant, and so moves no feedback."""
     if baseline is None:
         return lambda _: 50.0 if feature.scale == "percentile" else 0.0
-    is_skewed = feature.kind in _SKEWED
+
+    def unskewed(values: Any) -> Any:
+        return np.log(values + TINY) if feature.kind in _SKEWED else values
+
     if feature.scale == "percentile" and feature.is_adaptive:
-        inner = _open_percentile(np.log(baseline + TINY) if is_skewed else baseline)
-        return (lambda value: inner(log(value + TINY))) if is_skewed else inner
+        percentile = _open_percentile(unskewed(baseline))
+        return lambda value: unskewed(value).passed_to(percentile)
     if feature.scale == "percentile":
         ranks = np.quantile(baseline, (np.arange(_RANKS) + 0.5) / _RANKS).tolist()
-        return lambda value: 100 * bisect(ranks, value) / _RANKS
-    usual = np.log(baseline + TINY) if is_skewed else baseline
+        return lambda value: value.passed_to(lambda number: 100 * bisect(ranks, number) / _RANKS)
+    usual = unskewed(baseline)
     mean, deviation = float(usual.mean()), float(usual.std()) + 1e-9
-    if is_skewed:
-        return lambda value: (log(value + TINY) - mean) / deviation
-    return lambda value: (value - mean) / deviation
+    return lambda value: (unskewed(value) - mean) / deviation
 
 
-def _open_percentile(baseline: Floats) -> Scale:
+def _open_percentile(baseline: Floats) -> Callable[[float], float]:
     """Return a percentile whose tails near 0 and 100, and never reach them.
 
     A rank ends at the baseline's largest value, and a learner soon lives beyond that.

@@ -31,13 +31,12 @@ class Shortcut:
         self._scaler, self._n_times, self._kernel = scaler, n_times, features
         self._high_band = _convolution(HIGH_BAND_TAPS[:, None], n_times)
         self._bands = _convolution(features.temporal, n_times) if features.length else None
-        new = [np.eye(n_times), self._high_band[:, -n_times:]]
-        self._of_new = np.vstack(new if self._bands is None else [*new, self._bands[:, -n_times:]])
+        self._of_new = np.vstack([np.eye(n_times), self._high_band[:, -n_times:]])
 
-        # The hop's samples, their high band, the features' bands and the input's jumps, by channel.
-        self._sums = np.zeros((len(self._of_new) + n_inputs, scaler.n_channels))
-        edges = [n_times, 2 * n_times, len(self._of_new)]
-        self._eeg, self._highs, self._in_bands, self._jumps = np.split(self._sums, edges)
+        # The hop's samples, their high band and the input's jumps, by channel.
+        self._sums = np.zeros((2 * n_times + n_inputs, scaler.n_channels))
+        self._eeg, self._highs, self._jumps = np.split(self._sums, [n_times, 2 * n_times])
+        self._by_channel = self._eeg.T
         n_artifacts = n_times * (len(operator.head.ch_names) + 2)
         self._alarms = np.zeros(n_artifacts + self._jumps.size)
         eyes, bursts, pulses = np.split(self._alarms, [2 * n_times, n_artifacts])
@@ -53,7 +52,8 @@ class Shortcut:
         self._mixing: Floats | None = None
         self._set_filters()
         if self._bands is not None:
-            self._signals = np.zeros((len(self._spatial), len(self._in_bands)))
+            self._new_taps = self._bands[:, -n_times:].T.copy()
+            self._signals = np.zeros((len(self._spatial), len(self._bands)))
             self._complex = self._signals.view(complex)
             n_bands = features.temporal.shape[1] // 2
             rois, bands = np.divmod(features.picks, n_bands)
@@ -86,14 +86,12 @@ class Shortcut:
         n_times = self._n_times
         sums = self._of_new.dot(eeg)
         known = self._high_band[:, :-n_times]
-        sums[n_times : 2 * n_times] += known.dot(recent[len(recent) - known.shape[1] :])
+        sums[n_times:] += known.dot(recent[len(recent) - known.shape[1] :])
         if self._bands is not None:
             known = self._bands[:, :-n_times]
             from_past = known.dot(past[len(past) - known.shape[1] :])
-            if self._mixing is None:
-                sums[2 * n_times :] += from_past
-            else:  # the past has been corrected already, and must go by the plain filters
-                self._past_signals = from_past.dot(self._kernel.spatial).T
+            # The past has been corrected already, and so goes by the plain filters.
+            self._past_signals = self._kernel.spatial.T.dot(from_past.T)
         self._gains = np.concatenate([self._of_new.dot(gains), jumps[0] / jump_limit])
         self._ahead = self._scaler.as_sent(np.concatenate([sums, jumps[1] / jump_limit]))
         if limits is not self._limits:
@@ -117,15 +115,14 @@ class Shortcut:
 
     def regions(self) -> Samples | None:
         """Return the regions' currents (regions, times), unless they need a network."""
-        return None if self._region_filters is None else self._region_filters.dot(self._eeg.T)
+        return None if self._region_filters is None else self._region_filters.dot(self._by_channel)
 
     def signals(self) -> list[list[complex]]:
         """Return the features' analytic signals at each of the hop's samples."""
         if self._bands is None:
             return []
-        self._spatial.dot(self._in_bands.T, self._signals)
-        if self._mixing is not None:
-            self._signals += self._past_signals
+        from_new = self._spatial.dot(self._by_channel).dot(self._new_taps)
+        np.add(from_new, self._past_signals, self._signals)
         signals: list[list[complex]] = self._complex.take(self._picks).tolist()
         return signals
 

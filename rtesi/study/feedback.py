@@ -44,11 +44,14 @@ class Feedback:
         """What `decide` gave last."""
         self._protocol_events: Sequence[ProtocolEvent] = ()
         self._is_still = False
+        self.sends_thresholds = False
+        """Whether a threshold moves, or ever has: a client must not lose that key."""
         self.use(plan)
 
     def use(self, plan: Plan) -> None:
         """Go on with other features and triggers."""
         self._plan = plan
+        self.sends_thresholds |= any(trigger.reward_rate for trigger in plan.triggers)
         self.triggers = {t.name: TriggerDetector(t, plan, self._hop) for t in plan.triggers}
         self.set_notice(self.notice)
         self._follow_block()
@@ -62,6 +65,7 @@ class Feedback:
         """Change one trigger's threshold or reward rate, and leave the others as they are."""
         self._plan = self.plan.with_threshold(name, keys)
         self.triggers[name].redefine(next(t for t in self._plan.triggers if t.name == name))
+        self.sends_thresholds |= bool(self.triggers[name].definition.reward_rate)
         self._thresholds = self._present_thresholds()
 
     @property
@@ -76,10 +80,6 @@ class Feedback:
                 }
                 plan = plan.with_threshold(name, keys)
         return plan
-
-    @property
-    def has_moving_thresholds(self) -> bool:
-        return any(trigger.definition.reward_rate for trigger in self._detectors)
 
     def decide(self, own: dict[str, float], flags: tuple[str, ...]) -> FeatureValues:
         """Take a hop's values and flags. The person's own flags hold the triggers in any arm."""

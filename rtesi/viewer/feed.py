@@ -9,46 +9,51 @@ from typing import Any
 
 import numpy as np
 
-from rtesi.arrays import Floats
 from rtesi.client import Client, Message
+from rtesi.dsp.preprocess import OUTPUT_SFREQ
+from rtesi.viewer import trace
 from rtesi.viewer.geometry import encoded
 
-TOPICS = ("power", "regions", "features", "events", "status", "eeg", "band_map")
+# Not `regions`, which the daemon would send before the features that a closed loop waits for.
+TOPICS = ("power", "features", "events", "status", "eeg", "band_map")
 TRUTH_STREAM = "rtesi-true-source"
-TRACE_SECONDS = 10.0
 
-_MAX_HOPS = 5000
 _MAX_QUEUED, _MAX_STATUS_AGE = 0.5, 2.0
+_INTERVAL, _MAX_AT_ONCE = 0.1, 2000
 
 
 class Feed:
-    """Keeps each topic's newest message and the last seconds of the traces, for the web server."""
+    """Keeps each topic's newest message and the last seconds of the traces, for the web server.
 
-    def __init__(self) -> None:
+    It reads messages when a page asks, and ten times a second otherwise. To wake for each would
+    take a core just when the daemon and the experiment's own subscriber need one.
+    """
+
+    def __init__(self, client: Client) -> None:
         self.description: dict[str, Any] | None = None
+        self._client, self._lock = client, threading.Lock()
         self._newest: dict[str, tuple[float, Message]] = {}
-        self._traces = {
-            topic: deque[Message](maxlen=_MAX_HOPS) for topic in ("regions", "features", "eeg")
-        }
+        self._regions, self._features, self._names = trace.Trace(), trace.Trace(), list[str]()
+        self._eeg: deque[Message] = deque(maxlen=round(trace.SECONDS / _INTERVAL))
         self._events: deque[Message] = deque(maxlen=500)
         self._truth: Message | None = None
         self._protocol: dict[str, Any] | None = None
         self._score = 0
+        self._described: Message | None = None
         self._offset, self._queued = math.inf, 0.0
 
-    def follow(self, client: Client, stopping: threading.Event) -> None:
-        """Receive messages until `stopping`; fetch the description when its revision changes."""
-        while not stopping.is_set():
-            with suppress(TimeoutError):
-                message = client.receive(0.2)
-                self._add(message, time.monotonic())
-                known = self.description and self.description["revision"]
-                if (
-                    message.fields.get("revision", known) != known
-                    and message.fields["state"] != "starting"
-                ):
-                    self._offset = math.inf  # it may be another daemon, on another clock
-                    self.description = client.describe(1)
+    def follow(self, stopping: threading.Event) -> None:
+        """Read messages until `stopping`; fetch the description when its revision changes."""
+        while not stopping.wait(_INTERVAL):
+            with self._lock:
+                self._read()
+            status, known = self._fresh("status", _MAX_STATUS_AGE), self.description or {}
+            if status is None or status.fields["state"] == "starting":
+                continue
+            if status.fields["revision"] != known.get("revision") and status is not self._described:
+                self._offset, self._described = math.inf, status  # it may be on another clock
+                with suppress(TimeoutError):
+                    self.description = self._client.describe(1)
 
     def frame(self, region: int | None, is_full: bool, after: int = -1) -> dict[str, Any]:
         """Return what a page shows now, as JSON data. Stale estimates are left out.
@@ -56,6 +61,17 @@ class Feed:
         `is_full` adds the power map and the traces, including that of the chosen `region`, and the
         EEG after the hop `after`.
         """
+        with self._lock:
+            self._read()
+            return self._frame(region, is_full, after)
+
+    def _read(self) -> None:
+        """Take the messages that wait."""
+        with suppress(TimeoutError):
+            for _ in range(_MAX_AT_ONCE):
+                self._add(self._client.receive(0), time.monotonic())
+
+    def _frame(self, region: int | None, is_full: bool, after: int) -> dict[str, Any]:
         status, description = self._fresh("status", _MAX_STATUS_AGE), self.description
         frame: dict[str, Any] = {"revision": description and description["revision"]}
         if status is None or description is None:
@@ -82,12 +98,14 @@ class Feed:
             "score": self._score,
         }
         if is_full:
-            frame |= self._plot_data(power, region, description)
-            frame |= {"eeg": self._eeg(after), "band_map": self._band_map()}
+            if self._names != [each["name"] for each in description["features"]]:
+                self._features = trace.Trace()  # or they would be drawn under the old names
+            frame |= self._plot_data(power, region)
+            frame |= {"eeg": self._eeg_after(after), "band_map": self._band_map()}
         return frame
 
     def _add(self, message: Message, now: float) -> None:
-        """Store a message that arrived at `now`, and drop trace entries that are too old."""
+        """Store a message that was read at `now`."""
         self._newest[message.topic] = now, message
         if message.topic == "status":  # stamped when sent, so it shows the queueing delay
             self._offset = min(self._offset + 1e-4, now - message.timestamp)
@@ -99,10 +117,18 @@ class Feed:
                 self._truth = message
             else:
                 self._events.append(message)
-        elif (trace := self._traces.get(message.topic)) is not None:
-            trace.append(message)
-            while not 0 <= message.timestamp - trace[0].timestamp <= TRACE_SECONDS:
-                trace.popleft()
+        elif message.topic == "features":
+            if self._names != (names := list(message.values)):
+                self._names, self._features = names, trace.Trace()
+            is_flagged = bool(set(message.flags) - {"uncalibrated"})
+            self._features.extend([message.timestamp], [is_flagged], [[*message.values.values()]])
+        elif message.topic == "eeg":
+            if self._eeg and message.seq < self._eeg[-1].seq:  # another daemon counts from 0
+                self._eeg.clear()
+            self._eeg.append(message)
+            currents, is_flagged = message.fields["regions"].T, message.fields["flagged"]
+            ages = np.arange(len(currents))[::-1] / OUTPUT_SFREQ
+            self._regions.extend(message.timestamp - ages, is_flagged, currents)
 
     def _follow_protocol(self, event: dict[str, Any]) -> None:
         """Take up a block or a reward at once: a cue must not wait for the next `status`."""
@@ -112,9 +138,9 @@ class Feed:
         elif self._protocol and event["kind"] == "protocol":
             self._protocol = self._protocol | {"state": event["name"]}
 
-    def _eeg(self, after: int) -> dict[str, Any] | None:
+    def _eeg_after(self, after: int) -> dict[str, Any] | None:
         """Return the channels' microvolts after a hop, less their median."""
-        if not (kept := list(self._traces["eeg"])):
+        if not (kept := self._eeg):
             return None
         after = after if after <= kept[-1].seq else -1  # another daemon counts from 0
         new = [m.data for m in kept if m.seq > after and len(m.data) == len(kept[-1].data)]
@@ -135,54 +161,19 @@ class Feed:
             return entry[1]
         return None
 
-    def _plot_data(
-        self, power: Message, region: int | None, description: dict[str, Any]
-    ) -> dict[str, Any]:
+    def _plot_data(self, power: Message, region: int | None) -> dict[str, Any]:
         """Return the power map, the peak, the traces and the events, with times relative to now."""
-        now, truth, names = (
-            power.timestamp,
-            self._truth,
-            [f["name"] for f in description["features"]],
-        )
-        hops = [m for m in list(self._traces["features"]) if list(m.values) == names]
-        events = [m for m in list(self._events) if now - m.timestamp < TRACE_SECONDS]
+        now, truth = power.timestamp, self._truth
+        events = [m for m in self._events if now - m.timestamp < trace.SECONDS]
+        chosen = None if region is None else slice(region, region + 1)
         return {
             "power": encoded(1e18 * power.data),  # (nA m)^2
             "peak": power.fields["peak"],
             "truth": truth.fields["value"] if truth and abs(now - truth.timestamp) < 2 else None,
-            "region": self._region_trace(region, now, description),
-            "features": {
-                "times": encoded([m.timestamp - now for m in hops]),
-                "flagged": encoded([bool(set(m.flags) - {"uncalibrated"}) for m in hops]),
-                "values": encoded(np.transpose([list(m.values.values()) for m in hops]), "<f8"),
-            },
+            "region": chosen and self._regions.encoded(now, chosen, 1e9),  # nA m
+            "features": self._features.encoded(now),
             "events": [
                 {"time": m.timestamp - now, "name": m.fields["name"][:40], "kind": m.fields["kind"]}
                 for m in events
             ],
-        }
-
-    def _region_trace(
-        self, region: int | None, now: float, description: dict[str, Any]
-    ) -> dict[str, str] | None:
-        """Return one region's recent current in nA m, with each sample's time and flag."""
-        hops = [
-            m
-            for m in list(self._traces["regions"])
-            if region is not None and 0 <= region < len(m.data)
-        ]
-        if not hops:
-            return None
-        counts = [m.data.shape[1] for m in hops]
-        ages = np.cumsum(counts).repeat(counts) - 1 - np.arange(sum(counts))
-        times: Floats = (
-            np.repeat([m.timestamp - now for m in hops], counts)
-            - ages / description["output_sfreq"]
-        )
-        return {
-            "times": encoded(times),
-            "flagged": encoded(
-                np.repeat([bool(set(m.flags) - {"uncalibrated"}) for m in hops], counts)
-            ),
-            "values": encoded(1e9 * np.concatenate([m.data[region] for m in hops])),
         }

@@ -14,8 +14,9 @@ from urllib.parse import parse_qs, urlsplit
 import numpy as np
 
 from rtesi.errors import RtesiError, reason
+from rtesi.viewer import trace
 from rtesi.viewer.colours import DECIBELS, POWER_COLOURS, SIGNED_COLOURS
-from rtesi.viewer.feed import TRACE_SECONDS, Feed
+from rtesi.viewer.feed import Feed
 from rtesi.viewer.geometry import cortex, scalp_places
 
 USUAL_PORT = 7422
@@ -90,7 +91,7 @@ class Server(ThreadingHTTPServer):
                 "colours": POWER_COLOURS.ravel().tolist(),
                 "signed_colours": SIGNED_COLOURS.ravel().tolist(),
                 "decibels": DECIBELS,
-                "seconds": TRACE_SECONDS,
+                "seconds": trace.SECONDS,
             }
         return self._head
 

@@ -74,7 +74,7 @@ def test_bench_reports_the_daemon_beside_the_relay_its_peers_and_under_load(star
     assert "50 hops of 10 ms" in result.out
     for row in ("relay", "regions", "power", "sources"):
         assert float(re.search(rf"{row} +([\d.]+) ms", result.out)[1]) > 0
-    for row in ("features, with twenty", "regions, in a study", "features, in a study"):
+    for row in ("features, with twenty", "features, in a study", "regions, with both in a study"):
         assert float(re.search(rf"{row} +([\d.]+) ms", result.out)[1]) > 0
     assert re.search(r"First estimate [\d.]+ s after start\nMemory \d+ MB", result.out)
     peer = "MNE-LSL, apply_inverse_raw" if find_spec("mne_lsl") else "with no MNE-LSL"

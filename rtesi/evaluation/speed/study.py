@@ -15,7 +15,7 @@ from rtesi.client import Client
 from rtesi.config.options import Options
 from rtesi.daemon.launch import Child, free_addresses
 from rtesi.evaluation.speed.features import twenty_features
-from rtesi.evaluation.speed.latency import SFREQ, table, time_in_turn
+from rtesi.evaluation.speed.latency import SFREQ, Seconds, table, time_in_turn
 from rtesi.evaluation.speed.rig import Rig, eeg_outlet, noise
 from rtesi.head.sites import CAP_64
 
@@ -26,6 +26,7 @@ _STUDY = {
     "block": [{"name": "run", "kind": "feedback", "duration": 3600}],
     "record": "visits",
 }
+_SUBSCRIPTIONS = (["features"], ["regions", "features"])
 _STARTING_TIME = 1.0  # seconds of signal, beyond the usual warm-up, while the display starts
 _FRAME_PERIOD = 0.04  # as in the pages' link.js
 
@@ -33,14 +34,32 @@ _FRAME_PERIOD = 0.04  # as in the pages' link.js
 def measure(
     session: str, options: Options, duration: float, on_progress: Callable[[float], None]
 ) -> str:
-    chunks = noise(1000, len(CAP_64), round(Options.hop * SFREQ))
+    tables = []
+    for done, topics in enumerate(_SUBSCRIPTIONS):
+
+        def advance(share: float, done: int = done) -> None:
+            on_progress((done + share) / len(_SUBSCRIPTIONS))
+
+        tables.append(table(Options.hop, _time(session, options, topics, duration, advance)))
+    return "\n\n".join(tables)
+
+
+def _time(
+    session: str,
+    options: Options,
+    topics: list[str],
+    duration: float,
+    on_progress: Callable[[float], None],
+) -> Seconds:
+    """Time a daemon whose subscriber takes these topics, and the relay."""
+    chunks, name = noise(1000, len(CAP_64), round(Options.hop * SFREQ)), "-".join(topics)
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
         (settings := Path(folder, "study.toml")).write_text(
             tomli_w.dumps(twenty_features() | _STUDY)
         )
-        daemon = Rig(stack, eeg_outlet("study", CAP_64, SFREQ), ["regions", "features"])
-        relay = Rig(stack, eeg_outlet("relay-study", CAP_64, SFREQ), ["relay"])
+        daemon = Rig(stack, eeg_outlet(f"study-{name}", CAP_64, SFREQ), topics)
+        relay = Rig(stack, eeg_outlet(f"relay-{name}", CAP_64, SFREQ), ["relay"])
         daemon.start_daemon(session, options, chunks[0], settings)
         relay.start_relay(session, chunks[0])
         port = free_addresses(1)[0].rpartition(":")[2]
@@ -58,7 +77,8 @@ def measure(
         own, relayed = time_in_turn([daemon, relay], chunks, duration, on_progress)
         for child in children:
             child.check()
-    return table(Options.hop, relayed | {f"{name}, in a study": own[name] for name in own})
+    suffix = "in a study" if len(topics) == 1 else "with both in a study"
+    return relayed | {f"{topic}, {suffix}": own[topic] for topic in own}
 
 
 def ask_as_pages(port: int) -> None:

@@ -1,5 +1,6 @@
 """Pulling EEG from one LSL stream."""
 
+import ctypes
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pylsl
 from numpy.typing import NDArray
-from pylsl.util import LostError
+from pylsl.util import LostError, handle_error
 from pylsl.util import TimeoutError as LslTimeoutError
 
 from rtesi.io.lsl.clock import Clock
@@ -38,6 +39,7 @@ class Inlet:
         self.header = parse_header(self.xml, origin)
         dtype = stream.format.replace("double", "float")
         self._buffer = np.empty((_MAX_CHUNK, stream.n_channels), dtype)
+        self._stamps, self._error = (ctypes.c_double * _MAX_CHUNK)(), ctypes.c_int()
         self.clock = Clock(stream, self._inlet)
 
     def open(self) -> None:
@@ -51,11 +53,23 @@ class Inlet:
 
         It waits for that many until the timeout. The next pull overwrites the values.
         """
-        try:
-            stamps = self._inlet.pull_chunk(timeout, min(count, _MAX_CHUNK), self._buffer)[1]
-        except LostError as error:
-            raise StreamLostError from error
-        return self._buffer[: len(stamps)], stamps
+        values = self._buffer[: min(count, _MAX_CHUNK)]
+        # liblsl's own function: pylsl's pull_chunk does its bookkeeping after the samples have
+        # come, which would be a tenth of the daemon's whole work before the send.
+        n_values = self._inlet.do_pull_chunk(
+            self._inlet.obj,
+            ctypes.c_void_p(values.ctypes.data),
+            self._stamps,
+            ctypes.c_size_t(values.size),
+            ctypes.c_size_t(len(values)),
+            ctypes.c_double(timeout),
+            ctypes.byref(self._error),
+        )
+        if n_values < values.size:
+            with answering():
+                handle_error(self._error)
+            values = values[: n_values // values.shape[1]]
+        return values, self._stamps[: len(values)]
 
     def pull_backlog(self) -> Iterator[tuple[NDArray[Any], list[float]]]:
         """Pull all that waits, here and at the sender, until the stream is at the present."""

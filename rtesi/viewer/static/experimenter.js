@@ -85,7 +85,7 @@ function showStatus({status, stale, flags = []}) {
 }
 
 function showTraces({region, features, events, thresholds, status}) {
-  if (region) regionTrace.draw(decode(region.times), decode(region.values), decode(region.flagged), events);
+  if (region) regionTrace.draw(decode(region.times), decode(region.values, Float64Array), decode(region.flagged), events);
   const [times, flagged, values] = [decode(features.times), decode(features.flagged), decode(features.values, Float64Array)];
   for (const trace of featureTraces) {
     const row = head.features.findIndex(({name}) => name === trace.name);
