@@ -20,6 +20,8 @@ def _session(graph: bytes) -> onnxruntime.InferenceSession:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1  # waking a pool costs more than a step this small
     options.enable_mem_reuse = False  # the memory pattern alone shares buffers, and is faster
+    # In the order of the graph, an operator's inputs are still in the cache.
+    options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED
     options.log_severity_level = 4  # failures arrive as exceptions
     return onnxruntime.InferenceSession(
         graph, options, ["CPUExecutionProvider"], disabled_optimizers=_UNFUSED

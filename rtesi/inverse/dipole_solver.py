@@ -1,11 +1,11 @@
 """The default model: a network finds three dipoles, and each gets a spatial filter and a patch."""
 
+import math
 from collections import deque
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-from scipy.special import expit
 
 from rtesi.arrays import Floats, Samples
 from rtesi.config.options import MAX_WINDOW
@@ -66,28 +66,31 @@ class DipoleAdapter(SpectrumAdapter):
 
     def dipoles(self, output: Floats) -> Dipoles:
         """Convert the network's output, whose columns docs/training.md lists."""
-        moments, filters, fields = output[:, 6:9], output[:, 9 : 9 + RANK], output[:, 9 + RANK :]
-        radii, presence, strength = output[:, 3:6].T.astype(float)
-        # Training says nothing of the radius of a dipole that is surely absent.
-        radii += UNKNOWN_RADIUS / UNIT * expit(-2 * presence - 6) + 1e-6
-        sizes = np.sqrt((moments * moments).sum(axis=1), dtype=float)
-        sizes *= self._inputs.moment_unit / _NET_MOMENT
-        # What may be background fades, so that the peak is the surest source and not the deepest.
-        heights = expit(presence - 1) * expit(2 * (strength - _HALF_OPEN))
-        heights *= (radii.min() / radii) ** 2
-        # On real EEG small radii were a little too large, and large ones too small.
-        radii = np.minimum(_TRUE_RADIUS * (UNIT * radii / _TRUE_RADIUS) ** _STRETCH, _MOST_RADIUS)
-        logs = output[:, :3].dot(self._closeness) - self._half_squares
-        patches = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), _SKIRT))
-        patches *= ((heights + _FLOOR) / patches.sum(axis=1)).astype(np.float32)[:, None]
-        np.copysign(patches, moments.dot(self._normals), out=patches)
+        radii, heights, sizes = [], [], []
+        for radius, presence, strength, *moment in output[:, 3:9].tolist():
+            # Training says nothing of the radius of a dipole that is surely absent.
+            radii.append(UNIT * (radius + 1e-6) + UNKNOWN_RADIUS * _sigmoid(-2 * presence - 6))
+            # What may be background fades, so that the peak is the surest source, not the deepest.
+            heights.append(_sigmoid(presence - 1) * _sigmoid(2 * (strength - _HALF_OPEN)))
+            sizes.append(math.hypot(*moment) * self._inputs.moment_unit / _NET_MOMENT)
+        patches = output[:, :3].dot(self._closeness) - self._half_squares
+        for patch, height, radius in zip(patches, heights, radii, strict=True):
+            patch -= patch[patch.argmax()]
+            np.exp(np.maximum(patch, _SKIRT, out=patch), patch)
+            patch *= (height * (min(radii) / radius) ** 2 + _FLOOR) / float(patch.sum())
+        squares, scales = patches * patches, np.array(sizes)
+        np.copysign(patches, output[:, 6:9].dot(self._normals), patches)
         return Dipoles(
-            self._inputs.whitener.dot(filters.T) * sizes,
-            fields.dot(self._to_scalp) / (sizes[:, None] + 1e-100),
+            self._inputs.whitener.dot(output[:, 9 : 9 + RANK].T * scales),
+            (output[:, 9 + RANK :].T / (scales + 1e-100)).T.dot(self._to_scalp),
             patches,
-            patches * patches,
-            radii.tolist(),
+            squares,
+            [self._error_radius(radius) for radius in radii],
         )
+
+    def _error_radius(self, radius: float) -> float:
+        """Correct the network's radius: on real EEG small ones were too large, large too small."""
+        return min(_TRUE_RADIUS * math.pow(radius / _TRUE_RADIUS, _STRETCH), _MOST_RADIUS)
 
     def no_dipoles(self, count: int) -> Dipoles:
         """Return the result before the first run: a faint background, the same at every source."""
@@ -138,16 +141,13 @@ class DipoleSolver(SpectrumSolver):
         dipoles, which = self._strongest_at(source)
         return dipoles.radii[which]
 
-    def explained(self, referenced: Floats, source: int) -> float:
+    def radius_and_explained(self, referenced: Floats, source: int) -> tuple[float, float]:
         assert self._solved
         (dipoles, which), newest = self._strongest_at(source), referenced[-LENGTH:]
-        course, field = (
-            self._solved.newest(len(newest)).dot(dipoles.filters[:, which]),
-            dipoles.fields[which],
-        )
-        return explained_share(
-            newest, course.dot(course) * field.dot(field), course.dot(newest.dot(field))
-        )
+        course = self._solved.newest(len(newest)).dot(dipoles.filters[:, which])
+        field = dipoles.fields[which]
+        energy, shared = course.dot(course) * field.dot(field), course.dot(newest.dot(field))
+        return dipoles.radii[which], explained_share(newest, float(energy), float(shared))
 
     def reset(self) -> None:
         super().reset()
@@ -164,26 +164,35 @@ class DipoleSolver(SpectrumSolver):
 
     def _use(self, dipoles: Dipoles) -> None:
         old, self._newest = self._newest or dipoles, dipoles
-        shares = self._blend.repeat(len(dipoles.radii), axis=1)
-        self._filters = shares[:, :, None] * np.vstack([old.filters.T, dipoles.filters.T])
-        self._patches = np.vstack([old.patches, dipoles.patches])
+        shares = self._blend.repeat(len(dipoles.radii), axis=1)[:, :, None]
+        self._filters = shares * np.concatenate([old.filters.T, dipoles.filters.T])
+        self._patches = np.concatenate([old.patches, dipoles.patches])
 
-    def _currents(self, sample: Floats, adapter: Adapter, age: int) -> Floats:
+    def _currents(self, eeg: Floats, adapter: Adapter, age: int) -> list[Floats]:
         assert self._solved
-        self._solved.extend(sample[None])
-        currents: Floats = self._filters[age].dot(sample).astype(np.float32).dot(self._patches)
-        return currents
+        self._solved.extend(eeg)
+        return [
+            self._filters[age + time].dot(eeg[time]).astype(np.float32).dot(self._patches)
+            for time in range(len(eeg))
+        ]
 
     def _energies(self, length: int) -> Floats:
         """Return the newest dipoles' mean square currents over the newest samples."""
         assert self._solved
         assert self._newest
         courses = self._solved.newest(length).dot(self._newest.filters)
-        energies: Floats = (courses.T.dot(courses).diagonal() / length).astype(np.float32)
+        energies: Floats = (np.vecdot(courses.T, courses.T) / length).astype(np.float32)
         return energies
 
     def _strongest_at(self, source: int) -> tuple[Dipoles, int]:
         """Return the run and the dipole that gave the most to the newest `power` at a source."""
-        shares = [(energies * run.squares[:, source]).tolist() for energies, run in self._counted]
-        best = max(shares, key=max)
-        return self._counted[shares.index(best)][1], best.index(max(best))
+        most, strongest = -1.0, (self._counted[0][1], 0)
+        for energies, run in self._counted:
+            for which, energy in enumerate(energies.tolist()):
+                if (share := energy * run.squares.item(which, source)) > most:
+                    most, strongest = share, (run, which)
+        return strongest
+
+
+def _sigmoid(value: float) -> float:
+    return 0.5 + 0.5 * math.tanh(value / 2)

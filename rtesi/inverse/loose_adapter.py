@@ -3,7 +3,6 @@
 from typing import TypeGuard
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from rtesi.arrays import Floats, Samples
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
@@ -58,28 +57,33 @@ class LooseAdapter(Adapter):
         self._taps = _flattening_filter(None if baseline is None else self.whiten(baseline.T))
 
     def apply(self, eeg: Floats) -> Floats:
-        parts = self._parts(self.whiten(eeg))
-        lengths: Floats = np.sqrt(np.einsum("...as,...as->...s", parts, parts))
-        np.copysign(lengths, parts[..., 0, :], out=lengths)
-        return lengths
+        return _signed_lengths(self._parts(self.whiten(eeg)))
 
     def energy(self, eeg: Floats) -> Floats:
         """Turn volts (..., LEAD_IN + times, channels) into mean squares (..., times, sources)."""
-        whitened = self.whiten(eeg)
-        flattened = sliding_window_view(whitened, _ORDER + 1, -2) @ self._taps
-        windows = sliding_window_view(flattened, ENERGY_LENGTH, -2).swapaxes(-1, -2)
-        variances, courses = np.linalg.eigh(windows @ windows.swapaxes(-1, -2))
-        shares = variances[..., -_COMPONENTS:].clip(0) / variances[..., -1:].clip(1e-100)
-        weights = courses[..., -_COMPONENTS:] * np.sqrt(shares / ENERGY_LENGTH)[..., None, :]
-        parts = self._parts(weights.swapaxes(-1, -2) @ windows)
-        energy: Floats = np.einsum("...kas,...kas->...s", parts, parts)
-        return energy
+        return _energy(self._parts(self._components(self.whiten(eeg))))
 
     def window_input(self, eeg: Floats) -> Floats:
-        weights = self.energy(eeg)
+        whitened = self.whiten(eeg)
+        # One product for both, as fetching the kernel from memory takes most of the time.
+        rows = np.concatenate([whitened[..., LEAD_IN:, None, :], self._components(whitened)], -2)
+        parts = self._parts(rows)
+        weights = _energy(parts[..., 1:, :, :])
         weights /= weights.max(axis=-1, keepdims=True) + SILENCE
-        weighted: Floats = weights * weights * super().window_input(eeg[..., LEAD_IN:, :])
+        weighted: Floats = weights * weights * _signed_lengths(parts[..., 0, :, :])
         return weighted
+
+    def _components(self, whitened: Floats) -> Floats:
+        """Return the flattened signal's principal components (..., times, components, rank)."""
+        flattened = self._taps @ _windows(whitened, _ORDER + 1)
+        windows = _windows(flattened, ENERGY_LENGTH)
+        variances, courses = np.linalg.eigh(windows @ windows.swapaxes(-1, -2))
+        shares = np.maximum(variances[..., -_COMPONENTS:], 0) / np.maximum(
+            variances[..., -1:], 1e-100
+        )
+        weights = courses[..., -_COMPONENTS:] * np.sqrt(shares / ENERGY_LENGTH)[..., None, :]
+        components: Floats = weights.swapaxes(-1, -2) @ windows
+        return components
 
     def _parts(self, whitened: Floats) -> Floats:
         """Return currents (..., 3, sources): along the normal, and twice across it."""
@@ -100,6 +104,27 @@ def make_adapter(
     if is_loose(method) and noise_cov is not None:
         return LooseAdapter(head, noise_cov, method, baseline)
     return Adapter(head, noise_cov, method)
+
+
+def _windows(samples: Floats, length: int) -> Floats:
+    """View (..., times, rank) as (..., windows, length, rank), faster than NumPy's function."""
+    samples = np.ascontiguousarray(samples)
+    *leading, n_times, rank = samples.shape
+    shape, strides = (*leading, n_times - length + 1, length, rank), samples.strides
+    return np.ndarray(shape, samples.dtype, samples, 0, (*strides[:-1], *strides[-2:]))
+
+
+def _signed_lengths(parts: Floats) -> Floats:
+    """Return the length of each current (..., 3, sources), with its sign along the normal."""
+    lengths: Floats = np.sqrt(np.einsum("...as,...as->...s", parts, parts))
+    np.copysign(lengths, parts[..., 0, :], out=lengths)
+    return lengths
+
+
+def _energy(parts: Floats) -> Floats:
+    """Sum the squares of currents (..., components, 3, sources) at each source."""
+    energy: Floats = np.einsum("...kas,...kas->...s", parts, parts)
+    return energy
 
 
 def _flattening_filter(baseline: Floats | None) -> Floats:

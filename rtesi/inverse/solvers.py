@@ -23,7 +23,7 @@ class Solver(ABC):
     fixed_window: float | None = None
     """The window's length in seconds, if the solver estimates a whole window at once."""
     estimates_power = False
-    """Whether it gives `power` and `explained` itself, in place of those of `solve`'s currents."""
+    """Whether it gives `power` and its peak's fit itself, and not by `solve`'s currents."""
     has_linear_regions = False
     """Whether regions come from linear filters of the EEG, and not from `solve`'s currents."""
     hindsight = 0
@@ -57,8 +57,8 @@ class Solver(ABC):
         """Return each source's power over the newest samples, if `estimates_power`."""
         raise NotImplementedError
 
-    def explained(self, referenced: Floats, source: int) -> float:
-        """Return the share of (times, channels) that the peak fits, if `estimates_power`."""
+    def radius_and_explained(self, referenced: Floats, source: int) -> tuple[float, float]:
+        """Return a peak's radius, and the share of (times, channels) that it fits, likewise."""
         raise NotImplementedError
 
     def radius(self, source: int, age: int) -> float | None:

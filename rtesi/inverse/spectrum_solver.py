@@ -67,28 +67,27 @@ class SpectrumSolver(Solver):
         assert isinstance(adapter, SpectrumAdapter)
         if self._recent is None:
             self._recent = RingBuffer(LENGTH, eeg.shape[1])
-        while len(eeg):
-            n_missing = self.period - self._n_seen % self.period
-            first, eeg = eeg[:n_missing], eeg[n_missing:]
-            self._recent.extend(first)
-            self._n_seen += len(first)
-            if len(first) == n_missing:
-                window = self._recent.newest(LENGTH)
-                if executor:  # whose thread should do nothing that needs Python's lock
-                    run = partial(self._run_network, adapter, adapter.spectrum(window))
-                    self._runs.append((executor.submit(run).result, adapter))
-                else:  # all of it can wait for `precompute`
-                    run = partial(self._run_on_window, adapter, window.copy())
-                    self._runs.append((run, adapter))
+        while len(eeg) >= (n_missing := self.period - self._n_seen % self.period):
+            self._recent.extend(eeg[:n_missing])
+            self._n_seen, eeg = self._n_seen + n_missing, eeg[n_missing:]
+            window = self._recent.newest(LENGTH)
+            if executor:  # whose thread should do nothing that needs Python's lock
+                run = partial(self._run_network, adapter, adapter.spectrum(window))
+                self._runs.append((executor.submit(run).result, adapter))
+            else:  # all of it can wait for `precompute`
+                self._runs.append((partial(self._run_on_window, adapter, window.copy()), adapter))
+        self._recent.extend(eeg)
+        self._n_seen += len(eeg)
 
     def solve(self, eeg: Floats, adapter: Adapter) -> list[Floats]:
         if self._n_seen == self._n_solved:
             self.look_ahead(eeg, adapter, None)
-        currents = []
-        for time in range(len(eeg)):
+        currents: list[Floats] = []
+        while (n_done := len(currents)) < len(eeg):
             self.precompute()
-            currents.append(self._currents(eeg[time], adapter, self._n_solved % self.period))
-            self._n_solved += 1
+            age = self._n_solved % self.period
+            currents += self._currents(eeg[n_done : n_done + self.period - age], adapter, age)
+            self._n_solved += len(currents) - n_done
         return currents
 
     def precompute(self) -> None:
@@ -107,8 +106,11 @@ class SpectrumSolver(Solver):
         """Use the output of the network's newest run, whose inputs `adapter` made."""
 
     @abstractmethod
-    def _currents(self, sample: Floats, adapter: Adapter, age: int) -> Floats:
-        """Return all sources' currents for a sample that is `age` samples after the newest run."""
+    def _currents(self, eeg: Floats, adapter: Adapter, age: int) -> list[Floats]:
+        """Return the currents of (times, channels), which begin `age` samples after a run.
+
+        Each sample is taken by itself, so that rounding does not depend on the hop.
+        """
 
     def _run_on_window(self, adapter: SpectrumAdapter, window: Floats) -> Floats:
         return self._run_network(adapter, adapter.spectrum(window))

@@ -116,9 +116,11 @@ class SourceEstimator:
     def peak(self, power: Floats) -> Peak:
         assert self._hop
         source, window = int(power.argmax()), self._referenced.newest(self._length)
-        age = self._power.age_of_largest(source) if self._power else 0
-        fit = self._hop.operator.goodness_of_fit if self._power else self._solver
-        radius, explained = self._solver.radius(source, age), fit.explained(window, source)
+        if self._power:
+            radius = self._solver.radius(source, self._power.age_of_largest(source))
+            explained = self._hop.operator.goodness_of_fit.explained(window, source)
+        else:
+            radius, explained = self._solver.radius_and_explained(window, source)
         return Peak(source, self._positions[source].copy(), radius, explained)
 
     def precompute(self) -> None:

@@ -3,13 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import idamax
 
 from rtesi.arrays import Floats, Mask
 from rtesi.dsp.window import RingBuffer
 from rtesi.quality.bad_channels import BadChannelDebouncer, BadChannelDetector
 from rtesi.quality.interpolation import WienerInterpolator
-from rtesi.quality.levels import BLOCK, CONTEXT, HIGH_BAND_TAPS, Levels, median
+from rtesi.quality.levels import (
+    BLOCK,
+    CONTEXT,
+    HIGH_BAND_TAPS,
+    Levels,
+    high_band_of,
+    largest,
+    median,
+)
 from rtesi.quality.topography import Origin, TopographyClassifier
 
 _BURST, _IN_BURST = 7, 3  # times a channel's usual RMS in the high band
@@ -60,6 +67,7 @@ class ArtifactCleaner:
         self._detector = BadChannelDetector(n_channels)
         self._debouncer = BadChannelDebouncer(n_channels)
         self._faults: dict[int, str] = {}
+        self._identity = np.eye(n_channels)
         self._is_beyond_repair = self._is_bursting = self._has_new_block = False
         self._bursts, self._blink = np.zeros(n_channels), 0.0
         self._unreadable = np.zeros(n_channels, bool)
@@ -94,7 +102,7 @@ class ArtifactCleaner:
         self._set_limits()
 
     def process(self, filtered: Floats, raw: Floats, unreadable: Mask | None) -> Floats:
-        """Return a hop's (times, channels) without artifacts: `filtered` itself if it has none.
+        """Return a hop's (times, channels) without artifacts, which may be `filtered` itself.
 
         `raw` is the hop's newest sample in volts, and `unreadable` marks the channels with NaN.
         """
@@ -103,17 +111,19 @@ class ArtifactCleaner:
             self._unreadable |= unreadable
         if len(filtered):
             self.saw_artifact = False
-        eeg = filtered
-        for time in range(len(filtered)):
-            if self._has_new_block:
-                self.detect_bad_channels()
-            sample = filtered[time]
-            self._recent.extend(filtered[time : time + 1])
-            self._count += 1
+        eeg, start = filtered, 0
+        while start < len(filtered):  # in pieces, as the limits change after each block
+            self.detect_bad_channels()
+            piece = filtered[start : start + BLOCK - self._count % BLOCK]
+            self._recent.extend(piece)
+            self._count += len(piece)
             self._has_new_block = not self._count % BLOCK
-            if (cleaned := self._clean(sample)) is not sample:
+            context = self._recent.newest(len(piece) + len(HIGH_BAND_TAPS) - 1)
+            if not self._passes_unchanged(piece, context):
                 eeg = filtered.copy() if eeg is filtered else eeg
-                eeg[time] = cleaned
+                for time in range(len(piece)):
+                    eeg[start + time] = self._clean(context[time : time + len(HIGH_BAND_TAPS)])
+            start += len(piece)
         return eeg
 
     def detect_bad_channels(self) -> dict[int, str]:
@@ -149,7 +159,7 @@ class ArtifactCleaner:
         """The limits that hold until the present block has been examined."""
         if self._limits is None:
             eye_scale = (self._per_variance / self._eye_variance) ** 0.5 / _BLINK
-            referenced = np.eye(len(self._mean)) - self._mean[:, None]
+            referenced = self._identity - self._mean[:, None]
             bursts = referenced * (self._sensitivity / _BURST)
             self._limits = Limits(self._eye_gauges.T * eye_scale, bursts)
         return self._limits
@@ -159,8 +169,7 @@ class ArtifactCleaner:
 
         It is 0 if that cannot be told beforehand.
         """
-        is_busy = self._is_bursting or self._blink or self._has_steady_noise
-        if is_busy or self._is_beyond_repair or not self._per_variance:
+        if not self._is_idle():
             return 0.0
         if self._count % BLOCK + n_times <= BLOCK:
             return _ROUNDING
@@ -169,10 +178,23 @@ class ArtifactCleaner:
         is_sound = self._detector.is_far_from_fault(levels, is_in, self.model.allowance)
         return _ACROSS_BLOCKS if is_sound and not self._unreadable.any() else 0.0
 
-    def _clean(self, sample: Floats) -> Floats:
-        high_band = HIGH_BAND_TAPS.dot(self._recent.newest(len(HIGH_BAND_TAPS)))
+    def _is_idle(self) -> bool:
+        """Whether a sample within `limits` would pass unchanged and unflagged."""
+        is_busy = self._is_bursting or self._blink or self._has_steady_noise
+        return bool(self._per_variance) and not (is_busy or self._is_beyond_repair)
+
+    def _passes_unchanged(self, eeg: Floats, context: Floats) -> bool:
+        """Test all of `eeg`, the end of `context`, at once. That is faster than `_clean`."""
+        if not self._is_idle():
+            return False
+        limits, high_band = self.limits, high_band_of(context)
+        return max(largest(eeg.dot(limits.eyes)), largest(high_band.dot(limits.bursts))) < _ROUNDING
+
+    def _clean(self, context: Floats) -> Floats:
+        """Return the last of these (times, channels) without artifacts."""
+        sample, high_band = context[-1], HIGH_BAND_TAPS.dot(context)
         excess = (high_band - high_band.dot(self._mean)) * self._sensitivity
-        if self._is_bursting or abs(excess[idamax(excess)]) > _BURST:  # faster than NumPy's max
+        if self._is_bursting or largest(excess) > _BURST:
             self._follow_bursts(high_band)
         if self._is_bursting or self._has_steady_noise:
             sample = self._without_channel_noise(sample)

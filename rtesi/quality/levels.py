@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg.blas import idamax
 
 from rtesi.arrays import Floats
 
@@ -35,9 +36,21 @@ class Levels:
     @classmethod
     def of(cls, context: Floats) -> Self:
         """Measure the last block of preprocessed (CONTEXT, channels)."""
-        bands = np.array([context[-BLOCK:], _HIGH_BAND @ context])
+        bands = np.array([context[-BLOCK:], high_band_of(context)])
         signals = bands - median(bands)[..., None]
         return cls(signals, _rms(signals), _rms(bands[1]))
+
+
+def high_band_of(context: Floats) -> Floats:
+    """Return the high band of up to CONTEXT (times, channels), but for its filter's first taps."""
+    n_times = len(context) + BLOCK - CONTEXT
+    high_band: Floats = _HIGH_BAND[:n_times, : len(context)].dot(context)
+    return high_band
+
+
+def largest(values: Floats) -> float:
+    """Return the largest absolute value, several times faster than NumPy does."""
+    return abs(float(values.item(idamax(values.ravel()))))
 
 
 def median(values: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from rtesi.arrays import Floats, Mask
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.dsp.window import RingBuffer
-from rtesi.quality.levels import median
+from rtesi.quality.levels import largest, median
 
 _SPAN = 0.01  # seconds over which a jump is measured, so that the rate does not matter
 _LEAST_JUMP, _JUMP_RATIO = 5e-4, 40  # volts, and times the median channel's usual jump
@@ -38,7 +38,7 @@ class PulseBlanker:
         self._offsets: Floats | None = None
         self._announced: list[int] = []
         self._count = self._n_held = self._quiet_from = 0
-        self._usual = self._newest_jump = 0.0
+        self._usual, self._jumps = 0.0, np.zeros((1, n_channels))
         self.limit = math.inf
         """The jump, in volts, that several channels must make for a pulse."""
         self.blanked_until = -math.inf
@@ -79,13 +79,13 @@ class PulseBlanker:
         """Return (times, channels), blanked: `volts` itself if no pulse has ever changed them."""
         if not self._count:
             self._recent.extend(volts[:1].repeat(self._kept, axis=0))
-        jumps = np.abs(
-            volts - np.concatenate([self._recent.newest(self._span), volts])[: len(volts)]
-        )
+        earlier = self._recent.newest(self._span)
+        if len(volts) > self._span:
+            earlier = np.concatenate([earlier, volts])
+        self._jumps = volts - earlier[: len(volts)]
         self._recent.extend(volts)
-        self._newest_jump = float(median(jumps[-1]))
-        if self._n_held or self._announced or jumps.max() > self.limit:
-            is_pulse = (jumps > self.limit).sum(axis=1) >= self._hit
+        if self._n_held or self._announced or largest(self._jumps) > self.limit:
+            is_pulse = (abs(self._jumps) > self.limit).sum(axis=1) >= self._hit
             volts = np.array(list(map(self._blank, volts, is_pulse.tolist())))
         else:
             self._count += len(volts)
@@ -97,11 +97,14 @@ class PulseBlanker:
         """Follow the usual jump. The limit changes only here, whatever the stream's chunks are."""
         if not self._is_eeg or self._count <= self._span:
             return
+        sizes = abs(self._jumps[-1])
+        sizes.sort()
+        jump = (sizes.item(len(sizes) // 2) + sizes.item((len(sizes) - 1) // 2)) / 2
         if self._usual:  # a pulse must not raise it, but a lasting change must
             share = min(1, max(seconds / _USUAL_TIME, seconds * self._sfreq / self._count))
-            self._usual += share * (min(self._newest_jump, 5 * self._usual) - self._usual)
-        if self._usual < 1e-3 * self._newest_jump and not self._n_held:  # the signal has begun
-            self._usual = self._newest_jump
+            self._usual += share * (min(jump, 5 * self._usual) - self._usual)
+        if self._usual < 1e-3 * jump and not self._n_held:  # the signal has begun
+            self._usual = jump
         self.limit = max(_LEAST_JUMP, _JUMP_RATIO * self._usual) if self._usual else math.inf
 
     def _blank(self, sample: Floats, is_pulse: bool) -> Floats:
@@ -144,20 +147,26 @@ class TacsDetector:
         if self._n_unseen < _EVERY:
             return False
         self._n_unseen, limit = 0, max(_LEAST_TACS, _TACS_RATIO * resting_size)
-        if self._recent.newest(_STRETCHES[2]).max() > limit / 2:
-            for length in _STRETCHES:
-                if _sinusoid(self._recent.newest(length), OUTPUT_SFREQ, limit):
-                    return True
-        if np.ptp(raw[-max(4, len(raw) // 4) :], axis=0).max() <= limit:
+        if largest(self._recent.newest(_STRETCHES[2])) > limit / 2:
+            eeg = _referenced(self._recent.newest(_STRETCHES[-1]))
+            if any(_sinusoid(eeg[-length:], OUTPUT_SFREQ, limit) for length in _STRETCHES):
+                return True
+        newest = raw[-max(4, len(raw) // 4) :]
+        if largest(newest - newest[0]) <= limit / 2 or np.ptp(newest, axis=0).max() <= limit:
             return False
-        hz = _sinusoid(raw, self._sfreq, limit)
+        hz = _sinusoid(_referenced(raw), self._sfreq, limit)
         is_mains = any(abs(math.remainder(hz, mains)) < _BESIDE_MAINS for mains in (50, 60))
         return hz > _HIGHEST_PASSED and not is_mains
 
 
+def _referenced(eeg: Floats) -> Floats:
+    return eeg - median(eeg)[:, None]
+
+
 def _sinusoid(eeg: Floats, sfreq: float, limit: float) -> float:
     """Return the frequency of a pure sinusoid that exceeds `limit` in three channels, or 0."""
-    eeg = eeg - median(eeg)[:, None]
+    if largest(eeg) < limit:
+        return 0.0
     sizes = np.ptp(eeg, axis=0) / 2
     if sizes[(third := np.argsort(sizes)[-3])] < limit:
         return 0.0
