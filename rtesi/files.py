@@ -7,7 +7,7 @@ import os
 import subprocess
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain, count
 from pathlib import Path
 from typing import IO
@@ -59,6 +59,15 @@ def writable_folder(folder: Path) -> None:
     except OSError as error:
         raise type(error)(error.errno, error.strerror, str(folder)) from None
     probe.unlink()
+
+
+def check_folder(folder: Path) -> None:
+    """Raise the error that `writable_folder` would, and leave nothing behind."""
+    missing = [each for each in (folder, *folder.parents) if not each.exists()]
+    writable_folder(folder)
+    for each in missing:
+        with suppress(OSError):  # another program has begun to use it
+            each.rmdir()
 
 
 def decode(content: bytes) -> str:

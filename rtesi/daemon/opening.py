@@ -8,9 +8,10 @@ from importlib.util import find_spec
 from rtesi.config.options import DaemonOptions, Options
 from rtesi.daemon.access import Access
 from rtesi.errors import RtesiError, listing
-from rtesi.files import writable_folder
+from rtesi.files import check_folder
 from rtesi.head.electrodes import known_positions
 from rtesi.head.sites import CAP_64
+from rtesi.inverse.calibration import check_name
 from rtesi.io.files.baseline import open_baseline
 from rtesi.pipeline.channels import Selection
 from rtesi.pipeline.factory import PipelineFactory
@@ -44,11 +45,14 @@ def check(options: Options, daemon: DaemonOptions) -> Iterator[str]:
     access = Access(daemon.key, daemon.allow, daemon.insecure)
     for flag, address in ("--bind", daemon.bind), ("--control", daemon.control):
         access.check(full_address(address), flag)
-    if daemon.record:
-        writable_folder(daemon.record)
+    for folder in daemon.record, options.save_calibration and options.save_calibration.parent:
+        if folder:
+            check_folder(folder)
     if daemon.serial and not find_spec("serial"):
         raise RtesiError('--serial needs pyserial. In rtesi\'s source, run: pip install ".[study]"')
-    factory = open_factory(options, daemon)
+    if options.save_calibration:
+        check_name(options.save_calibration)
+    factory = open_factory(replace(options, save_calibration=None), daemon)
     names = factory.model.head.ch_names if factory.model.head else CAP_64
     names = list(known_positions(options.montage)) if options.montage else names
     header = Header("", _TRIED_SFREQ, tuple(Channel(name, unit="V") for name in names))

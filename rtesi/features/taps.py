@@ -17,6 +17,7 @@ MAX_LENGTH = 300
 _FREQUENCIES = np.fft.fftfreq(2000, 1 / OUTPUT_SFREQ)
 _BACKGROUND = 0.05  # of the rhythm's density; more lowers the scatter, and biases the band's edges
 _OUT_OF_BAND = 0.5  # the weight, beside the band's, of a 1/f background in the fit of quick taps
+_SEVERAL_RHYTHMS = 3.0  # the ratio of a band's edges from which it spans them, as 8 to 30 Hz does
 _TEST_SFREQ, _TEST_SECONDS = 200, 3
 
 
@@ -46,7 +47,9 @@ def phase_taps(low: float, high: float) -> Analytic:
 
 def usual_delay(low: float, high: float) -> float:
     """Return a band's default delay: 60 ms, but for bands so narrow or wide that it is no use."""
-    return float(np.clip(0.06, 0.3 / (high - low), 0.8 / (high - low)))
+    delay = float(np.clip(0.06, 0.3 / (high - low), 0.8 / (high - low)))
+    # Most of a broad band's power is near its lower edge, and a quick filter has no sharp edge.
+    return max(delay, min(0.1, 0.8 / low)) if high > _SEVERAL_RHYTHMS * low else delay
 
 
 @lru_cache(256)

@@ -19,7 +19,7 @@ from rtesi.pipeline.output import Output
 
 log = logging.getLogger(__name__)
 
-_BLOCK_SECONDS, _BLOCK_VALUES = 8, 10**6  # the most that is read at once
+_BLOCK_SECONDS = 2
 
 
 class Playback:
@@ -56,7 +56,6 @@ class Playback:
         """Send all results to `out`. After every few seconds, yield the share that is done."""
         recording, pipeline, position = self.recording, self.pipeline, 0
         length = round(_BLOCK_SECONDS * recording.sfreq)
-        length = min(length, _BLOCK_VALUES // len(recording.header.channels))
         for sample, change in [*self._changes, (recording.n_times, None)]:
             while position < min(sample, recording.n_times):
                 values = recording.values(position, min(position + length, sample))

@@ -1,8 +1,6 @@
 """The pipeline. `Pipeline.step` shows a sample's whole way, from the amplifier to the results."""
 
-import logging
-import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -11,12 +9,8 @@ import numpy as np
 
 from rtesi.arrays import Floats, Ints, Samples
 from rtesi.config.options import BASELINE_DURATION, Options
-from rtesi.config.plan import Plan
-from rtesi.config.tables import SettingError
 from rtesi.dsp.wide_band import HIGHEST_SHARE, filter_wide_baseline
-from rtesi.errors import RtesiError, listing, suggestion
-from rtesi.features.triggers import TriggerDetector
-from rtesi.head.sites import CAP_19
+from rtesi.errors import RtesiError
 from rtesi.inverse.calibration import Calibration
 from rtesi.inverse.models import Model, open_model
 from rtesi.inverse.noise_cov import MAX_BASELINE, MIN_BASELINE, filter_baseline, without_padding
@@ -36,18 +30,17 @@ from rtesi.pipeline.changes import (
     SetThreshold,
 )
 from rtesi.pipeline.channels import Selection
+from rtesi.pipeline.checks import check_plan, named_rows, rows_of
 from rtesi.pipeline.header import Header
 from rtesi.pipeline.manager import OperatorManager, Swap
+from rtesi.pipeline.notices import Notices
 from rtesi.pipeline.operator import Operator, make_operator
 from rtesi.pipeline.output import Output
 from rtesi.pipeline.scaler import Scaler, Values
 from rtesi.pipeline.state import StreamState
-from rtesi.quality.bad_channels import MIN_LEFT
 from rtesi.quality.findings import Finding
 from rtesi.study.feedback import Feedback
 from rtesi.study.protocol import ProtocolEvent
-
-log = logging.getLogger(__name__)
 
 # A baseline block ends its collecting this many seconds early, for the next block's sake.
 _BUILDING_TIME = 1.6
@@ -92,12 +85,6 @@ class Pipeline:
         """Hears of each change as it takes effect, as a recording's journal does."""
         names = selection.ch_names
         self.head = model.head_for_channels(names, selection.montage)
-        if len(names) < len(CAP_19):
-            log.warning(
-                "With only %d channels, expect errors of several cm: enough to tell lobes apart, "
-                "but not neighbouring regions, nor several sources at once.",
-                len(names),
-            )
         self.order: Ints = np.array([names.index(name) for name in self.head.ch_names])
         """Where the head's channels are among the selected ones. One inner order makes results
         independent of the stream's order, down to the last bit."""
@@ -107,15 +94,14 @@ class Pipeline:
         check_sfreq(header.sfreq)
         self.hop_length = max(1, round(options.hop * header.sfreq))
         self.hop = self.hop_length / header.sfreq
-        named = self._named_rows(options.bads)
+        named = named_rows(self.head, options.bads)
         self.feedback = Feedback(options.plan, options.blocks.sequence(options.seed), self.hop)
-        self._check_plan(options.plan)
-        self._has_advised = False
+        check_plan(options.plan, header.sfreq, self.hop, None)
         operator = make_operator(
             model, model.new_solver(), self.head, None, named, options.plan, options.amplifier_delay
         )
-        self._announce_features(operator, None)
-        _announce_window(operator, options.window)
+        self._notices = Notices(options.window)
+        self._notices.announce(operator, None)
         self.operators = OperatorManager(operator)
         self._is_calibrated_by_stream = False
         self.reset()
@@ -172,14 +158,14 @@ class Pipeline:
         operators = self.operators
         match change:
             case SetBads(names):
-                self._named_rows(names, () if is_replay else self.state.failing)
+                named_rows(self.head, names, () if is_replay else self.state.failing)
             case Recalibrate(duration) if not MIN_BASELINE <= duration <= MAX_BASELINE:
                 raise RtesiError(
                     f"A baseline cannot last {duration:g} s. Give {MIN_BASELINE:g} to "
                     f"{MAX_BASELINE:g} s; {BASELINE_DURATION:g} are usual."
                 )
             case SetFeatures(plan):
-                self._check_plan(plan)
+                check_plan(plan, self.header.sfreq, self.hop, self.feedback.substitute)
                 return operators.prepare(change, partial(Operator.with_features, plan=plan))
             case SetThreshold(name, keys):
                 self.feedback.plan.with_threshold(name, keys)
@@ -191,9 +177,9 @@ class Pipeline:
                 return operators.prepare(change, convert)
             case DropChannels(names):
                 current = operators.current
-                return Swap(change, current.rebuilt(current.calibration, self._rows(names)))
+                return Swap(change, current.rebuilt(current.calibration, rows_of(self.head, names)))
             case SetCalibration(calibration, dropped):
-                rows = self.to_drop if dropped is None else self._rows(dropped)
+                rows = self.to_drop if dropped is None else rows_of(self.head, dropped)
                 return Swap(change, operators.current.rebuilt(calibration, rows))
         return Swap(change)
 
@@ -219,16 +205,15 @@ class Pipeline:
             case Recalibrate(duration):
                 operators.recalibrate(duration)
             case SetBads(names):
-                operators.named = self._named_rows(names)
+                operators.named = named_rows(self.head, names)
             case SetFeatures(plan):
                 self.feedback.use(plan)
             case SetCalibration():
                 self._is_calibrated_by_stream = self.n_samples > 0
             case SetModel() if swap.operator:
                 self.finish(out)
-                _announce_window(swap.operator, self._options.window)
         if swap.operator:
-            self._announce_features(swap.operator, operators.current)
+            self._notices.announce(swap.operator, operators.current)
             operators.install(swap.operator, swap.handover)
             self.state.use(operators.current, operators.named)
         if self.on_change:
@@ -243,7 +228,7 @@ class Pipeline:
         """Calibrate at once, on raw volts (selected channels, times) in which `bads` are bad."""
         raw = baseline[self.order]
         filtered, last = filter_baseline(raw, sfreq), np.nan_to_num(without_padding(raw)[:, -1])
-        named, marked = self.operators.named, self._rows(bads)
+        named, marked = self.operators.named, rows_of(self.head, bads)
         bands = self.operators.current.features.kernel.wide
         wide = {
             band.key: filter_wide_baseline(band, without_padding(raw), sfreq)
@@ -315,23 +300,6 @@ class Pipeline:
             self._executor,
         )
 
-    def _check_plan(self, plan: Plan) -> None:
-        """Refuse a plan that the stream's rate, the hop or a blinded study does not allow for."""
-        highest = HIGHEST_SHARE * self.header.sfreq
-        for feature in plan.features:
-            if (hz := max(feature.band + feature.total, default=0)) > highest:
-                raise SettingError(
-                    f'The feature "{feature.name}" reaches to {hz:g} Hz, and at this rate bands '
-                    f"end at {highest:g} Hz. Lower the band, or set the amplifier to "
-                    f"{math.ceil(hz / HIGHEST_SHARE)} Hz or more.",
-                    *("feature", feature.name, "band"),
-                )
-        for trigger in plan.triggers:
-            TriggerDetector(trigger, plan, self.hop)
-        substitute = self.feedback.substitute
-        if substitute and not set(plan.names) <= set(substitute.names):
-            raise RtesiError("A blinded study cannot add features. Restart it with new settings.")
-
     def _steer(self, change: SetProtocol) -> None:
         protocol = self.feedback.protocol
         if change.position:
@@ -355,22 +323,6 @@ class Pipeline:
         if block.kind == "baseline" and self.operators.calibrates_itself:
             self.operators.recalibrate(min(block.duration - _BUILDING_TIME, MAX_BASELINE))
 
-    def _announce_features(self, operator: Operator, before: Operator | None) -> None:
-        """Log what is new about an operator's features."""
-        features, old = operator.features, before and before.features
-        if not self._has_advised and (names := features.plan.without_method):
-            self._has_advised = True
-            log.warning(
-                'These features have the fixed filters: %s. Add method = "adaptive" to follow real '
-                'rhythms far better, or method = "fixed" to keep their values.',
-                listing(names),
-            )
-        if features.alpha_peak and not (old and old.alpha_peak == features.alpha_peak):
-            log.info("The alpha peak is at %g Hz.", features.alpha_peak)
-        for finding in features.findings:
-            if not (old and finding in old.findings):
-                log.warning("%s", finding.message)
-
     def _review_unit(self, values: Values, out: Output) -> None:
         """If the unit proves wrong, go through the last second again, as if it had been right."""
         earlier = self.scaler.watch(values, ends_hop=len(values) == self.state.n_missing)
@@ -385,31 +337,3 @@ class Pipeline:
                 self.push(earlier, Output())
             self.finish(Output())
             self.state.keep_gap_of(old)
-
-    def _rows(self, names: Sequence[str]) -> frozenset[int]:
-        rows = self.head.rows(names)
-        if None in rows:
-            name = names[rows.index(None)]
-            raise RtesiError(
-                f'"{name:.40}" is named as bad, but is not among the channels in use.'
-                f"{suggestion(name, self.selection.ch_names)} Correct it, or leave it out."
-            )
-        return frozenset(row for row in rows if row is not None)
-
-    def _named_rows(self, names: Sequence[str], failing: Collection[int] = ()) -> frozenset[int]:
-        """Return the rows of the channels to name as bad, if that leaves enough that work."""
-        rows = self._rows(names)
-        if len(self.head.ch_names) - len(rows.union(failing)) < MIN_LEFT:
-            found = listing(self.operators.names_of(set(failing) - rows)) if failing else ""
-            beside = f", as {found} failed already" if found else ""
-            raise RtesiError(
-                f"That leaves fewer than {MIN_LEFT} channels{beside}. Name fewer as bad."
-            )
-        return rows
-
-
-def _announce_window(operator: Operator, asked: float) -> None:
-    if (fixed := operator.solver.fixed_window) and not np.isclose(fixed, asked):
-        level = logging.INFO if asked == Options.window else logging.WARNING
-        message = "%s keeps its fixed window of %g s, in place of %g s."
-        log.log(level, message, operator.model.name, fixed, asked)

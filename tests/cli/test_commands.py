@@ -86,9 +86,12 @@ def test_bench_reports_the_daemon_beside_the_relay_its_peers_and_under_load(star
     assert re.search(r"64 ch, 1000 Hz, hops of 1 +500 of 500 ", result.out)
 
 
-def test_bench_shows_growth_to_ten_times_the_usual(start):
+@pytest.mark.xdist_group("training")  # one process loads the ONNX exporter
+def test_bench_shows_growth_to_ten_times_the_usual(cli, monkeypatch):
     pytest.importorskip("torch")  # for the LSTM's row
-    result = start("bench", "--part", "growth", "--duration", 2).result(timeout=250)
+    monkeypatch.setattr("rtesi.io.lsl.loopback.confine_to_loopback", lambda: SESSION)
+    monkeypatch.setattr("rtesi.evaluation.speed.growth._HOPS", 5)
+    result = cli("bench", "--part", "growth", "--duration", 2)
     for row in ("64 channels", "500 Hz", "1284 sources, sloreta", "1284 sources, lstm"):
         assert re.search(rf"{row}( +\d+\.\d\d){{4}}\n", result.out), result.log
 

@@ -122,6 +122,15 @@ def test_alpha_power_is_half_way_up_after_its_delay(run, keys, least, most):
     assert least < result.pipeline.operators.current.features.description[0]["delay"] < most
 
 
+def test_a_broad_band_keeps_the_mu_rhythm_and_no_theta(run):
+    def power(hz):
+        eeg = REST / 100 + dipole() * np.cos(2 * np.pi * hz * TIMES)
+        return run(eeg[:, :500], [hand(band=[8, 30])], **FAST)["band_power"][-25:].mean()
+
+    assert power(10) > 0.85 * power(19)
+    assert power(6) < 0.02 * power(19)
+
+
 def test_a_longer_delay_is_smoother(run):
     result = run(REST, [hand(name="quick"), hand(name="slow", delay=0.25)], **FAST)
     quick, slow = (np.diff(np.log(result[name][100:])).std() for name in ("quick", "slow"))

@@ -161,7 +161,9 @@ def test_a_template_is_valid_and_fires_in_its_first_feedback(cli, tmp_path, monk
     monkeypatch.chdir(tmp_path)
     assert cli("init", name).code == 0
     assert "exists already" in cli("init", name).error
-    assert "The settings are valid" in cli("run", "--config", f"{name}.toml", "--check").out
+    flags = "--record", "a/b", "--save-calibration", "c/rest.npz", "--check"
+    assert "The settings are valid" in cli("run", "--config", f"{name}.toml", *flags).out
+    assert [path.name for path in tmp_path.iterdir()] == [f"{name}.toml"]
     eeg = resting_eeg(45, sfreq=100, person=CALM) + rhythm("postcentral-lh", 45, sfreq=100) / 2
     file = save_recording(tmp_path / "a_raw.fif", eeg, sfreq=100)
     assert cli("report", file, "--config", f"{name}.toml", "--out", "a.html").code == 0

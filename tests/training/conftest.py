@@ -1,3 +1,5 @@
+from functools import cache
+
 import pytest
 
 from rtesi.training import trainer
@@ -21,4 +23,16 @@ def shared_validation_batches():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Task, "batch", batch)
         patch.setattr(trainer, "_VALIDATION_BATCHES", 1)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_table_of_onnx_operators():
+    """Torch's exporter builds the same table for each export, which takes it a second."""
+    from torch.onnx._internal.exporter._registration import ONNXRegistry
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            ONNXRegistry, "from_torchlib", staticmethod(cache(ONNXRegistry.from_torchlib))
+        )
         yield

@@ -1,0 +1,52 @@
+"""Refusing the channels and plans that a pipeline could not serve."""
+
+import math
+from collections.abc import Collection, Sequence
+
+from rtesi.config.plan import Plan
+from rtesi.config.tables import SettingError
+from rtesi.dsp.wide_band import HIGHEST_SHARE
+from rtesi.errors import RtesiError, listing, suggestion
+from rtesi.features.triggers import TriggerDetector
+from rtesi.head.head import Head
+from rtesi.quality.bad_channels import MIN_LEFT
+from rtesi.study.sham import Substitute
+
+
+def check_plan(plan: Plan, sfreq: float, hop: float, substitute: Substitute | None) -> None:
+    """Refuse a plan that the stream's rate, the hop or a blinded study does not allow for."""
+    highest = HIGHEST_SHARE * sfreq
+    for feature in plan.features:
+        if (hz := max(feature.band + feature.total, default=0)) > highest:
+            raise SettingError(
+                f'The feature "{feature.name}" reaches to {hz:g} Hz, and at this rate bands '
+                f"end at {highest:g} Hz. Lower the band, or set the amplifier to "
+                f"{math.ceil(hz / HIGHEST_SHARE)} Hz or more.",
+                *("feature", feature.name, "band"),
+            )
+    for trigger in plan.triggers:
+        TriggerDetector(trigger, plan, hop)
+    if substitute and not set(plan.names) <= set(substitute.names):
+        raise RtesiError("A blinded study cannot add features. Restart it with new settings.")
+
+
+def rows_of(head: Head, names: Sequence[str]) -> frozenset[int]:
+    """Return the rows of bad channels among a head's, or refuse a name that is not there."""
+    rows = head.rows(names)
+    if None in rows:
+        name = names[rows.index(None)]
+        raise RtesiError(
+            f'"{name:.40}" is named as bad, but is not among the channels in use.'
+            f"{suggestion(name, head.ch_names)} Correct it, or leave it out."
+        )
+    return frozenset(row for row in rows if row is not None)
+
+
+def named_rows(head: Head, names: Sequence[str], failing: Collection[int] = ()) -> frozenset[int]:
+    """Return the rows of the channels to name as bad, if that leaves enough that work."""
+    rows = rows_of(head, names)
+    if len(head.ch_names) - len(rows.union(failing)) < MIN_LEFT:
+        found = [head.ch_names[row] for row in sorted(set(failing) - rows)]
+        beside = f", as {listing(found)} failed already" if found else ""
+        raise RtesiError(f"That leaves fewer than {MIN_LEFT} channels{beside}. Name fewer as bad.")
+    return rows

@@ -1,0 +1,51 @@
+"""What the log says when an operator takes over."""
+
+import logging
+
+import numpy as np
+
+from rtesi.config.options import Options
+from rtesi.errors import listing
+from rtesi.head.sites import CAP_19
+from rtesi.pipeline.operator import Operator
+
+log = logging.getLogger(__name__)
+
+
+class Notices:
+    """Logs what is new about each of a pipeline's operators."""
+
+    def __init__(self, window: float) -> None:
+        """`window` is the seconds over which the user has asked for `power` to be averaged."""
+        self._window, self._has_advised = window, False
+
+    def announce(self, operator: Operator, before: Operator | None) -> None:
+        """Take the operator that is about to serve, and the one that has served until now."""
+        if before is None and (count := len(operator.head.ch_names)) < len(CAP_19):
+            log.warning(
+                "With only %d channels, expect errors of several cm: enough to tell lobes apart, "
+                "but not neighbouring regions, nor several sources at once.",
+                count,
+            )
+        self._announce_features(operator, before)
+        is_new_model = before is None or before.solver is not operator.solver
+        fixed = operator.solver.fixed_window
+        if is_new_model and fixed and not np.isclose(fixed, self._window):
+            level = logging.INFO if self._window == Options.window else logging.WARNING
+            message = "%s keeps its fixed window of %g s, in place of %g s."
+            log.log(level, message, operator.model.name, fixed, self._window)
+
+    def _announce_features(self, operator: Operator, before: Operator | None) -> None:
+        features, old = operator.features, before and before.features
+        if not self._has_advised and (names := features.plan.without_method):
+            self._has_advised = True
+            log.warning(
+                'These features have the fixed filters: %s. Add method = "adaptive" to follow real '
+                'rhythms far better, or method = "fixed" to keep their values.',
+                listing(names),
+            )
+        if features.alpha_peak and not (old and old.alpha_peak == features.alpha_peak):
+            log.info("The alpha peak is at %g Hz.", features.alpha_peak)
+        for finding in features.findings:
+            if not (old and finding in old.findings):
+                log.warning("%s", finding.message)
