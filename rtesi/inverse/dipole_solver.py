@@ -23,6 +23,7 @@ _SKIRT = -14.0  # the logarithm of its least height, so that no source is ever q
 _NET_MOMENT = 0.5  # of a patch's current; the rest cancels between the walls of its folds
 _FLOOR = 0.003  # of a dipole's current, when it is surely not there
 _TRUE_RADIUS, _STRETCH, _MOST_RADIUS = 0.028, 1.15, 0.12
+_LEAST_UNCALIBRATED, _DOUBTFUL = 0.02, 0.035
 _HALF_OPEN = 4.0  # the logarithm of the energy at which half of a dipole's current is shown
 
 
@@ -48,6 +49,7 @@ class DipoleAdapter(SpectrumAdapter):
         self, head: Head, noise_cov: Floats, settings: AdapterSettings, baseline: Samples | None
     ) -> None:
         super().__init__(head, noise_cov, settings)
+        self._is_calibrated = baseline is not None
         self._inputs = inputs = DipoleInputs(head, baseline)
         self.static_inputs, self._to_scalp = inputs.static_inputs, inputs.to_scalp
         offsets = (head.sources.positions - inputs.centre) / _PATCH_WIDTH
@@ -90,7 +92,11 @@ class DipoleAdapter(SpectrumAdapter):
 
     def _error_radius(self, radius: float) -> float:
         """Correct the network's radius: on real EEG small ones were too large, large too small."""
-        return min(_TRUE_RADIUS * math.pow(radius / _TRUE_RADIUS, _STRETCH), _MOST_RADIUS)
+        radius = _TRUE_RADIUS * math.pow(radius / _TRUE_RADIUS, _STRETCH)
+        # With no baseline, a weak peak may well be a resting rhythm, and a sharp one a large patch.
+        if not self._is_calibrated:
+            radius = max(_LEAST_UNCALIBRATED, radius, radius * radius / _DOUBTFUL)
+        return min(radius, _MOST_RADIUS)
 
     def no_dipoles(self, count: int) -> Dipoles:
         """Return the result before the first run: a faint background, the same at every source."""

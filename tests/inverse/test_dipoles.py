@@ -62,6 +62,12 @@ def test_a_clear_source_is_named_and_explains_its_share_and_rest_is_not():
     assert np.mean([each.peak.radius <= 0.04 for each in estimates(0 * eeg)]) < 0.1
 
 
+def test_with_no_calibration_no_peak_is_sharper_than_a_large_patch():
+    eeg = 5 * eeg_of(LEFT_HAND, RHYTHM)
+    uncalibrated = Localizer(CAP_32, SFREQ).push(REST + eeg)[-1].peak
+    assert estimates(eeg)[-1].peak.radius < 0.02 <= uncalibrated.radius < 0.04
+
+
 def test_the_power_of_a_lasting_rhythm_is_that_of_its_currents():
     found = estimates(eeg_of(LEFT_HAND, RHYTHM))
     sent = (joined(found, "sources")[:, -50:] ** 2).mean(axis=1)

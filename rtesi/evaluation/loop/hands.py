@@ -110,17 +110,17 @@ def _read(file: Path, options: Options) -> _Run:
         return np.array([course[start:stop].mean() for start, stop in edges])
 
     asymmetries, filtered = {}, {}
+    laplacians = np.array([hjorth(selection.ch_names, centre) for centre in ("C3", "C4")])
     for label, band in _BANDS.items():
         for method in _METHODS:
             left, right = (in_trials(f"{label} {method} {side}") for side in _SIDES)
             asymmetries[label, f"rtesi, {method}"] = np.log(right / left)
         sections = signal.butter(4, band, "bandpass", fs=sfreq, output="sos")
         filtered[label] = signal.sosfiltfilt(sections, eeg)
-        powers = (
-            np.array([hjorth(selection.ch_names, c) for c in ("C3", "C4")]) @ filtered[label]
-        ) ** 2
-        left, right = np.transpose([powers[:, span].mean(axis=1) for span in spans])
-        asymmetries[label, "Hjorth"] = np.log(right / left)
+        causal = signal.sosfilt(sections, laplacians @ eeg)
+        for name, courses in ("Hjorth", laplacians @ filtered[label]), ("Hjorth, causal", causal):
+            left, right = np.transpose([(courses[:, span] ** 2).mean(axis=1) for span in spans])
+            asymmetries[label, name] = np.log(right / left)
     covariances = np.array([np.cov(filtered["8 to 30 Hz"][:, span]) for span in spans])
     return _Run(np.array([CUES.index(cue.value) for cue in cues]), asymmetries, covariances)
 
