@@ -31,7 +31,7 @@ class Feed:
 
     def __init__(self, client: Client) -> None:
         self.description: dict[str, Any] | None = None
-        self._client, self._lock = client, threading.Lock()
+        self._client, self._lock, self._is_open = client, threading.Lock(), True
         self._newest: dict[str, tuple[float, Message]] = {}
         self._regions, self._features, self._names = trace.Trace(), trace.Trace(), list[str]()
         self._eeg: deque[Message] = deque(maxlen=round(trace.SECONDS / _INTERVAL))
@@ -44,16 +44,14 @@ class Feed:
 
     def follow(self, stopping: threading.Event) -> None:
         """Read messages until `stopping`; fetch the description when its revision changes."""
-        while not stopping.wait(_INTERVAL):
-            with self._lock:
-                self._read()
-            status, known = self._fresh("status", _MAX_STATUS_AGE), self.description or {}
-            if status is None or status.fields["state"] == "starting":
-                continue
-            if status.fields["revision"] != known.get("revision") and status is not self._described:
-                self._offset, self._described = math.inf, status  # it may be on another clock
-                with suppress(TimeoutError):
-                    self.description = self._client.describe(1)
+        try:
+            while not stopping.wait(_INTERVAL):
+                with self._lock:
+                    self._read()
+                self._update_description()
+        finally:
+            with self._lock:  # a page may go on asking while the client's socket is closed
+                self._is_open = False
 
     def frame(self, region: int | None, is_full: bool, after: int = -1) -> dict[str, Any]:
         """Return what a page shows now, as JSON data. Stale estimates are left out.
@@ -68,8 +66,18 @@ class Feed:
     def _read(self) -> None:
         """Take the messages that wait."""
         with suppress(TimeoutError):
-            for _ in range(_MAX_AT_ONCE):
+            for _ in range(_MAX_AT_ONCE if self._is_open else 0):
                 self._add(self._client.receive(0), time.monotonic())
+
+    def _update_description(self) -> None:
+        """Ask for the description, once for each `status` that has another revision."""
+        status, known = self._fresh("status", _MAX_STATUS_AGE), self.description or {}
+        if status is None or status is self._described or status.fields["state"] == "starting":
+            return
+        if status.fields["revision"] != known.get("revision"):
+            self._offset, self._described = math.inf, status  # another daemon has another clock
+            with suppress(TimeoutError):
+                self.description = self._client.describe(1)
 
     def _frame(self, region: int | None, is_full: bool, after: int) -> dict[str, Any]:
         status, description = self._fresh("status", _MAX_STATUS_AGE), self.description

@@ -68,6 +68,20 @@ def test_every_topic_carries_the_same_hops_with_their_timestamps(daemon, subscri
         assert_close(joined(of_topic, "data"), joined(expected, topic), 0.01)
 
 
+def test_the_displays_traces_are_the_regions_in_batches(daemon, subscribe):
+    eeg = resting_eeg(2)
+    with Amplifier() as amplifier:
+        daemon()
+        client = subscribe("eeg")
+        amplifier.push(1e6 * eeg)
+        messages = [message.fields for message in take(client, 20)]
+    expected = Localizer(CAP_32, SFREQ).push(eeg)
+    assert [each["data"].shape for each in messages] == [(32, 10)] * 20
+    assert_close(np.hstack([each["regions"] for each in messages]), joined(expected, "regions"))
+    flagged = [each.flags != ("uncalibrated",) for each in expected for _ in range(2)]
+    assert np.hstack([each["flagged"] for each in messages]).tolist() == flagged
+
+
 def test_a_program_with_only_zeromq_and_msgpack_reads_everything(daemon, addresses, stack):
     amplifier = stack.enter_context(Amplifier())
     daemon()

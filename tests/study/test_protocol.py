@@ -75,6 +75,15 @@ def test_a_pause_keeps_the_place_but_a_baseline_begins_again():
     assert play(1, "stop") == (["done"], 0)
 
 
+def test_a_baseline_block_renews_a_calibration_that_was_given():
+    rest = resting_eeg(10, seed=1, person=CALM)
+    live = pipeline([ALPHA], [ALWAYS], baseline=rest, blocks=Blocks.parse(BLOCKS, []))
+    given = live.operators.current.calibration
+    live.apply(SetProtocol("start"))
+    features_of(live, resting_eeg(9, person=CALM))
+    assert live.operators.current.calibration not in (given, None)
+
+
 def test_repeats_shuffling_and_jitter_follow_the_seed():
     cue, pause = {"group": "trial", "shuffle": True}, block("rest", 3, jitter=1, group="trial")
     tables = [block("feedback", 4, "left", repeats=10, **cue), pause]
