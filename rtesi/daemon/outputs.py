@@ -1,7 +1,9 @@
 """Sending a hop's results: over ZeroMQ first, then to LSL, OSC and the recording."""
 
+import os
 import time
 from collections.abc import Sequence
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -21,10 +23,11 @@ from rtesi.pipeline.sources import Hop, SourceEstimator
 from rtesi.study.feedback import FeatureValues
 from rtesi.study.protocol import ProtocolEvent
 
-# With few cores, computing on at once would keep ZeroMQ's thread and the subscriber waiting.
+# ZeroMQ's thread often wakes on the sender's core, and waits there for as long as that computes.
 _DELIVERY_TIME = 0.0004
 _TRACE_TIME = 0.099
-_URGENT = (b"regions", b"features", b"events")
+_URGENT, _MAPS = (b"regions", b"features", b"events"), (b"power", b"sources")
+_yield_cpu = getattr(os, "sched_yield", partial(time.sleep, 0))
 
 
 class LiveOutput(Output):
@@ -46,7 +49,7 @@ class LiveOutput(Output):
         self._has_time = pipeline.hop > 10 * _DELIVERY_TIME
         self._timestamp = self._transport = self._pulled = 0.0
         self._filtered = self._solved = self._sent = self._resumed = 0.0
-        self._has_sent_regions = self._has_paused = False
+        self._has_sent_regions = self._has_sent = self._has_ended = False
 
     def begin(self, timestamp: float, pulled: float) -> None:
         """Before a step: note its newest sample's time and the pull's, on the LSL clock."""
@@ -75,24 +78,26 @@ class LiveOutput(Output):
 
     def features(self, features: FeatureValues) -> None:
         publisher, flags, timestamp = self._publisher, features.flags, self._timestamp
+        self._has_sent |= bool(features.events or self._sinks)
         if features.events:
             self.triggers.submit(features, timestamp)
-        if is_sent := bool(features.values) and publisher.wants(b"features"):
+        if features.values and publisher.wants(b"features"):
             content: dict[str, Any] = {"values": features.values}
             if self._pipeline.feedback.sends_thresholds:
                 content["thresholds"] = features.thresholds
             self._send(b"features", flags, content)
+        for sink in self._sinks:
+            sink.send_features(features, timestamp)
+        if self._has_sent and self._has_time and not self._metrics.backlog:
+            _yield_cpu()  # which is quicker than a sleep, and hardly delays the maps
+        if b"features" in publisher.subscribed or publisher.subscribed.isdisjoint(_MAPS):
+            self._pause()  # a closed loop waits for these, and not for the network
         if not features.events:
             self.triggers.note_hop(flags, timestamp)
         for event in features.protocol_events:
             self._announce(event, flags)
-        for sink in self._sinks:
-            sink.send_features(features, timestamp)
         if writer := self._recorder.begun:
             writer.add_features(features, timestamp)
-        is_last = publisher.subscribed.isdisjoint((b"power", b"sources")) and not self._sinks
-        if is_sent or is_last:  # a closed loop waits for features, and not for the network
-            self._pause()
 
     def sources(self, hop: Hop, estimator: SourceEstimator) -> None:
         publisher, flags = self._publisher, hop.flags
@@ -106,6 +111,7 @@ class LiveOutput(Output):
             self._send(b"sources", flags, {"data": estimator.currents})
         for sink in self._sinks:
             sink.send_regions(estimator.regions(hop), self._timestamp - hop.lag)
+            self._has_sent = True
         if b"eeg" in publisher.subscribed:
             is_flagged = bool(set(flags) - {"uncalibrated"})
             self._traces.append((hop.filtered, estimator.regions(hop), [is_flagged] * len(hop.eeg)))
@@ -114,14 +120,15 @@ class LiveOutput(Output):
         metrics = self._metrics
         metrics.seq, metrics.timestamp, metrics.flags = metrics.seq + 1, self._timestamp, hop.flags
         self._pause()
+        self._has_ended = True
         if len(self._traces) * self._pipeline.hop >= _TRACE_TIME:  # a display needs no more
             self._send_traces(hop.flags)
         self._averages.add(hop.eeg, self._timestamp - hop.lag, hop.flags, hop.is_usable)
 
     def end(self) -> None:
         """After a step: if it has ended a hop, note how long each stage took."""
-        if self._has_paused:
-            self._has_paused, ahead = False, perf_counter() - self._resumed
+        if self._has_ended:
+            self._has_ended, ahead = False, perf_counter() - self._resumed
             moments = self._pulled, self._filtered, self._solved, self._sent
             self._metrics.times.add(self._transport, *moments, ahead)
 
@@ -159,11 +166,12 @@ class LiveOutput(Output):
         content["v"], content["seq"] = wire.VERSION, self._metrics.seq + 1
         content["timestamp"], content["flags"] = self._timestamp, flags
         self._publisher.send(topic, content)
+        self._has_sent = True
 
     def _pause(self) -> None:
-        """Once in a hop, after its urgent sends, leave the CPU to those who deliver them."""
-        if not self._has_paused:
-            self._has_paused, self._sent = True, perf_counter()
-            if self._has_time and not self._metrics.backlog:
+        """Leave the CPU to those who deliver what has been sent since the last pause."""
+        if self._has_sent or self._sent < self._pulled:
+            self._sent = perf_counter()
+            if self._has_sent and self._has_time and not self._metrics.backlog:
                 time.sleep(_DELIVERY_TIME)
-            self._resumed = perf_counter()
+            self._has_sent, self._resumed = False, perf_counter()
