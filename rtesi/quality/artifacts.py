@@ -192,7 +192,8 @@ class ArtifactCleaner:
 
     def _clean(self, context: Floats) -> Floats:
         """Return the last of these (times, channels) without artifacts."""
-        sample, high_band = context[-1], HIGH_BAND_TAPS.dot(context)
+        sample: Floats = context[-1]
+        high_band = HIGH_BAND_TAPS.dot(context)
         excess = (high_band - high_band.dot(self._mean)) * self._sensitivity
         if self._is_bursting or largest(excess) > _BURST:
             self._follow_bursts(high_band)

@@ -30,7 +30,7 @@ def test_every_kind_of_feature_with_its_averages():
         np.testing.assert_allclose([each[name] for each in by_sample], course, 1e-9, 1e-12, name)
 
 
-@pytest.mark.parametrize("name", ['"}; raise SystemExit #', "{0}", "inputs", "α\n"])
+@pytest.mark.parametrize("name", ['"}; raise SystemExit #', "{0}", "inputs", "é\n"])
 def test_a_name_stays_text(name):
     assert trace(lambda inputs: {name: 2 * inputs[0]}, 1)([3.0]) == {name: 6.0}
 
