@@ -1,8 +1,7 @@
 """The features of one stream, hop by hop."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -11,8 +10,6 @@ from rtesi.dsp.window import History
 from rtesi.features.design import Statistics
 from rtesi.features.filters import FeatureFilters
 from rtesi.features.forecast import MAX_SEGMENT
-from rtesi.features.measures import run_measures
-from rtesi.features.tracing import trace
 from rtesi.wire import SPOILING
 
 HISTORY_LENGTH = 3000
@@ -42,27 +39,20 @@ class FeatureExtractor:
         self._statistics = Statistics(*map(dict, vars(filters.statistics).values()))
         self._n_clean = self._n_unused = 0
         self._n_learnt = _MEMORY if filters.statistics.band_covs else 0
-        measures, self._values = filters.new_measures(), dict.fromkeys(filters.names, 0.0)
+        self._values, self._formulas = dict.fromkeys(filters.names, 0.0), filters.formulas
         self._classifiers = filters.new_classifiers()
-
-        def scaled(signals: Sequence[Any]) -> dict[str, Any]:
-            values: dict[str, Any] = self._values | run_measures(measures, signals)
-            return values | {name: scale(values[name]) for name, scale in filters.scales}
-
-        averaged, n_signals = {name: measures[name] for name in filters.averaged}, filters.n_signals
-        self._average = trace(lambda signals: run_measures(averaged, signals), n_signals)
-        self._measure = trace(scaled, n_signals)
         if self._values and history.count:
             length = self.kernel.length
             n_times = min(HISTORY_LENGTH - length, 1 + _TIME_CONSTANTS * filters.warm_up, n_valid)
             n_times = max(1, n_times)
             wide = {band: each.newest(n_times) for band, each in wide_histories.items()}
             signals = self.kernel.courses(history.newest(n_times + length), n_times, wide)
-            if n_times > 1:
-                run_measures(averaged, [course[:-1] for course in signals])
-            self._values = self._measure([complex(course[-1]) for course in signals])
+            self._formulas.restart([course[:-1] for course in signals])
+            self._values = self._formulas.values([complex(course[-1]) for course in signals])
             for _, classifier in self._classifiers:
                 classifier.extend(np.transpose(signals))
+        else:
+            self._formulas.restart([np.zeros(0, complex)] * self._formulas.n_signals)
 
     def process(
         self, signals: list[list[complex]], flags: tuple[str, ...], lag: float
@@ -74,7 +64,10 @@ class FeatureExtractor:
         if not self._values:
             return {}, flags
         for sample in signals:
-            self._values = (self._measure if sample is signals[-1] else self._average)(sample)
+            if sample is signals[-1]:
+                self._values = self._formulas.values(sample)
+            else:
+                self._formulas.average(sample)
         filters, values = self._filters, self._values.copy()
         for names, classifier in self._classifiers:
             if signals:

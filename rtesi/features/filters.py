@@ -13,6 +13,7 @@ from rtesi.features.alpha_peak import USUAL_PEAK, alpha_peak
 from rtesi.features.beamformer import SensorSpace
 from rtesi.features.decoder import Classifier
 from rtesi.features.design import KernelDesign, wide_bands
+from rtesi.features.formulas import Formulas
 from rtesi.features.measures import Measure, measures_of, run_measures
 from rtesi.features.rois import roi_members
 from rtesi.features.scales import scale_of
@@ -68,14 +69,9 @@ class FeatureFilters:
             f.name: (f, rows) for f, rows in zip(features, self.design.rows, strict=True)
         }
         """Each feature with its band in Hz, and the indices of its analytic signals."""
-        self.n_signals = len({row for rows in self.design.rows for row in rows})
 
         self.warm_up = round(OUTPUT_SFREQ * max(map(_settling_time, features), default=0))
         """The samples that the slowest average needs."""
-        averaged = [each for each in features if each.window or each.smoothing]
-        needed = {name for each in averaged for name in (each.name, *each.operands)}
-        self.averaged = [name for name in self.names if name in needed]
-        """The values that averages need at every sample. The others count only at a hop's end."""
         self.phases = [
             (each.name, each.name + FREQUENCY if each.is_adaptive else None, sum(each.band) / 2)
             for each in features
@@ -84,8 +80,9 @@ class FeatureFilters:
         """Each phase's name, the name of its measured frequency if any, and its band's centre."""
         scaled = {each.name: each for each in features if each.scale}
         usual = self._at_rest(baseline, wide_baselines) if scaled and baseline is not None else {}
-        self.scales = [(name, scale_of(each, usual.get(name))) for name, each in scaled.items()]
-        """Each scaled value's name, and its scale."""
+        scales = {name: scale_of(each, usual.get(name)) for name, each in scaled.items()}
+        n_signals = len({row for rows in self.design.rows for row in rows})
+        self.formulas = Formulas(features, self._new_measures(), scales, n_signals)
         self.lacks_baseline = baseline is not None and not scaled.keys() <= usual.keys()
         """Whether a scale is constant, as the calibration was taken without its wide band."""
         if self.lacks_baseline:
@@ -93,7 +90,7 @@ class FeatureFilters:
         self.description = self._describe(features)
         """Each value's name, kind, unit and delay."""
 
-    def new_measures(self) -> dict[str, Measure]:
+    def _new_measures(self) -> dict[str, Measure]:
         """Return a measure for each value other than a decoder's, with its averages empty."""
         return {
             name: measure
@@ -112,7 +109,7 @@ class FeatureFilters:
         """Return the time course of each value that the baseline gives, once it has settled."""
         eeg, kernel = baseline.T[-_BASELINE_LENGTH:], self.kernel
         in_bands = {band: wide.get(band.key, 0j * baseline).T for band in kernel.wide}
-        courses = run_measures(self.new_measures(), kernel.courses(eeg, len(eeg), in_bands))
+        courses = run_measures(self._new_measures(), kernel.courses(eeg, len(eeg), in_bands))
         for each, _ in self.by_name.values():
             lacks_band = any(band.key not in wide for band in wide_bands(each))
             if lacks_band or not set(each.operands) <= courses.keys():

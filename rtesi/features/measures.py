@@ -30,7 +30,7 @@ class MovingAverage:
         self._rate, self._mean = 1.0, 0.0
 
     def update(self, value: Any) -> Any:
-        """Take a traced sample or, as the very first call, a time course."""
+        """Take a traced sample, or start afresh with a time course."""
         return value.passed_to(self._add) if isinstance(value, Traced) else self._start_with(value)
 
     def _add(self, value: Any) -> Any:
@@ -41,6 +41,9 @@ class MovingAverage:
         return mean
 
     def _start_with(self, course: Any) -> Any:
+        if not len(course):
+            self._rate, self._mean = 1.0, 0.0
+            return course
         rates = np.maximum(self._least, 1 / np.arange(1, len(course) + 2))
         # The recursion is a bidiagonal system. Importing scipy.signal would slow every start.
         bands = np.array([np.ones(len(course)), rates[1:] - 1])

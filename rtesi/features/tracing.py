@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-_FOR_NUMBERS: dict[np.ufunc, Callable[..., Any]] = {np.atan2: math.atan2, np.log: math.log}
-_FOR_NUMBERS |= {np.sqrt: math.sqrt, np.minimum: min, np.maximum: max}
+_FOR_NUMBERS: dict[np.ufunc, Any] = {np.atan2: math.atan2, np.log: math.log, np.sqrt: math.sqrt}
+_CHOICES = {np.minimum: "{} if {} > {} else {}", np.maximum: "{} if {} < {} else {}"}
 _LONGEST = 200  # characters of an expression: Python allows only so many nested brackets
 
 
@@ -32,6 +32,8 @@ class Traced:
         return Traced(self._steps, "{}({}" + ", {}" * len(others) + ")", function, self, *others)
 
     def __array_ufunc__(self, ufunc: np.ufunc, _: str, *inputs: Any) -> "Traced":
+        if ufunc in _CHOICES:
+            return Traced(self._steps, _CHOICES[ufunc], inputs[1], *inputs, inputs[0])
         return Traced.passed_to(inputs[0], _FOR_NUMBERS[ufunc], *inputs[1:])
 
     def _apply(self, pattern: str, *other: "Traced | complex") -> "Traced":
