@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from rtesi.arrays import Analytic, Floats, Samples
 from rtesi.config.features import AMPLITUDE, CERTAINTY, FREQUENCY, Feature
 from rtesi.config.plan import Plan
@@ -16,7 +18,8 @@ from rtesi.features.design import KernelDesign, wide_bands
 from rtesi.features.formulas import Formulas
 from rtesi.features.measures import Measure, measures_of, run_measures
 from rtesi.features.rois import roi_members
-from rtesi.features.scales import scale_of
+from rtesi.features.scales import Scale, scale_of
+from rtesi.features.tracing import trace
 from rtesi.head.head import Head
 from rtesi.quality.findings import Finding
 
@@ -80,15 +83,22 @@ class FeatureFilters:
         """Each phase's name, the name of its measured frequency if any, and its band's centre."""
         scaled = {each.name: each for each in features if each.scale}
         usual = self._at_rest(baseline, wide_baselines) if scaled and baseline is not None else {}
-        scales = {name: scale_of(each, usual.get(name)) for name, each in scaled.items()}
+        self._scales = {name: scale_of(each, usual.get(name)) for name, each in scaled.items()}
         n_signals = len({row for rows in self.design.rows for row in rows})
-        self.formulas = Formulas(features, self._new_measures(), scales, n_signals)
+        self.formulas = Formulas(features, self._new_measures(), self._scales, n_signals)
         self.lacks_baseline = baseline is not None and not scaled.keys() <= usual.keys()
         """Whether a scale is constant, as the calibration was taken without its wide band."""
         if self.lacks_baseline:
             self.findings.append(_no_baseline(min(scaled.keys() - usual.keys())))
         self.description = self._describe(features)
         """Each value's name, kind, unit and delay."""
+
+    def means_at_rest(self, baseline: Samples, wide: Mapping[str, Analytic]) -> dict[str, float]:
+        """Return the mean of each value that a baseline gives, as it would have been published."""
+        return {
+            name: _scaled_mean(course, self._scales.get(name))
+            for name, course in self._at_rest(baseline, wide).items()
+        }
 
     def _new_measures(self) -> dict[str, Measure]:
         """Return a measure for each value other than a decoder's, with its averages empty."""
@@ -133,6 +143,13 @@ class FeatureFilters:
             if each.is_adaptive and each.kind == "phase":
                 described[each.name]["sensor"] = self.design.beamformers[each.rois[0]].sensor
         return list(described.values())
+
+
+def _scaled_mean(course: Floats, scale: Scale | None) -> float:
+    if scale is None:
+        return float(course.mean())
+    scaled = trace(lambda inputs: {"value": scale(inputs[0])}, 1)
+    return float(np.mean([scaled([value])["value"] for value in course.tolist()]))
 
 
 def _settling_time(feature: Feature) -> float:

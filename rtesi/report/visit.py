@@ -38,6 +38,8 @@ class Stretch:
     start: int
     stop: int = 0
     triggers: tuple[str, ...] | None = None
+    means: dict[str, float] | None = None
+    """Of a baseline block that has calibrated: each value's mean, on the scales that it has set."""
 
 
 @dataclass
@@ -68,6 +70,7 @@ class Visit(Output):
         self._rhythms, self._pending = Rhythms(self.pipeline), list[tuple[Floats, bool]]()
         self._name: str | None = None
         self._n_pending = 0
+        self._calibration = self.pipeline.operators.current.calibration
         self._markers = [] if options.blocks.declared else self._common_markers()
         for share in playback.play(self):
             on_progress(share)
@@ -148,6 +151,10 @@ class Visit(Output):
         self._times.append(time)
         self.bads.update(self.pipeline.bads.keys())
         is_open = self.stretches and not self.stretches[-1].stop
+        if (calibration := hop.operator.calibration) is not self._calibration:
+            self._calibration, features = calibration, hop.operator.features
+            if calibration and is_open and (last := self.stretches[-1]).kind == "baseline":
+                last.means = features.means_at_rest(calibration.samples, calibration.wide)
         name = self.stretches[-1].name if is_open else None if self.stretches else WHOLE
         if name != self._name or self._n_pending >= 10 * SEGMENT:
             self._add_spectra()

@@ -1,5 +1,6 @@
 """Blocks, rewards and their settings, through the pipeline and `rtesi localize`."""
 
+import re
 import shutil
 
 import numpy as np
@@ -48,6 +49,23 @@ def test_localize_runs_the_blocks_and_rewards_in_feedback_alone(cli, tmp_path):
         assert (arrays["threshold.reward"] == -1).all()
         assert "uncalibrated" in arrays["flags"][350]
         assert not any("uncalibrated" in flags for flags in arrays["flags"][400:])
+
+
+@pytest.mark.parametrize(("scale", "level", "within"), [("percentile", 50, 2), ("zscore", 0, 0.01)])
+def test_the_reports_baseline_is_the_calibration_and_not_its_last_second(
+    cli, tmp_path, scale, level, within
+):
+    eeg = resting_eeg(14, person=CALM)
+    eeg[:, 10 * 250 + 125 :] += 3 * rhythm(VISUAL[0], 3.5)
+    blocks = [block("baseline", 12), block("feedback", 2)]
+    settings = save_settings(
+        tmp_path / "a.toml", [ALPHA | {"scale": scale}], [ALWAYS], block=blocks
+    )
+    file, out = save_recording(tmp_path / "a_raw.fif", eeg), tmp_path / "a.html"
+    assert cli("report", file, "--config", settings, "--out", out).code == 0
+    found = re.search(r"averaged (\S+) in baseline, (\S+) in feedback", out.read_text("utf-8"))
+    assert float(found[1]) == pytest.approx(level, abs=within)
+    assert float(found[2]) > level + 20 * within
 
 
 def test_a_pause_keeps_the_place_but_a_baseline_begins_again():
