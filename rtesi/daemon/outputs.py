@@ -88,7 +88,7 @@ class LiveOutput(Output):
             self._send(b"features", flags, content)
         for sink in self._sinks:
             sink.send_features(features, timestamp)
-        if self._has_sent and self._has_time and not self._metrics.backlog:
+        if self._should_give_way():
             _yield_cpu()  # which is quicker than a sleep, and hardly delays the maps
         if b"features" in publisher.subscribed or publisher.subscribed.isdisjoint(_MAPS):
             self._pause()  # a closed loop waits for these, and not for the network
@@ -113,7 +113,7 @@ class LiveOutput(Output):
             sink.send_regions(estimator.regions(hop), self._timestamp - hop.lag)
             self._has_sent = True
         if b"eeg" in publisher.subscribed:
-            is_flagged = bool(set(flags) - {"uncalibrated"})
+            is_flagged = not wire.SPOILING.isdisjoint(flags)
             self._traces.append((hop.filtered, estimator.regions(hop), [is_flagged] * len(hop.eeg)))
 
     def flush(self, hop: Hop) -> None:
@@ -168,10 +168,14 @@ class LiveOutput(Output):
         self._publisher.send(topic, content)
         self._has_sent = True
 
+    def _should_give_way(self) -> bool:
+        """Whether messages wait to be delivered, and no samples wait to be computed."""
+        return self._has_sent and self._has_time and not self._metrics.backlog
+
     def _pause(self) -> None:
         """Leave the CPU to those who deliver what has been sent since the last pause."""
         if self._has_sent or self._sent < self._pulled:
             self._sent = perf_counter()
-            if self._has_sent and self._has_time and not self._metrics.backlog:
+            if self._should_give_way():
                 time.sleep(_DELIVERY_TIME)
             self._has_sent, self._resumed = False, perf_counter()

@@ -1,7 +1,7 @@
 """Turning NumPy formulas for time courses into one plain function for a single sample.
 
 Between two hops the CPU's caches go cold, so that each object which a hop touches must be fetched
-from memory. Twenty features' formulas are some 400 objects. Traced, they are one run of arithmetic.
+from memory. Twenty features' formulas are hundreds of objects, and traced they are one function.
 """
 
 import math

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
+from scipy.special import expit
 
 from rtesi.arrays import Floats, Samples
 from rtesi.config.options import MAX_WINDOW
@@ -71,15 +72,15 @@ class DipoleAdapter(SpectrumAdapter):
         radii, heights, sizes = [], [], []
         for radius, presence, strength, *moment in output[:, 3:9].tolist():
             # Training says nothing of the radius of a dipole that is surely absent.
-            radii.append(UNIT * (radius + 1e-6) + UNKNOWN_RADIUS * _sigmoid(-2 * presence - 6))
+            radii.append(UNIT * (radius + 1e-6) + UNKNOWN_RADIUS * expit(-2 * presence - 6))
             # What may be background fades, so that the peak is the surest source, not the deepest.
-            heights.append(_sigmoid(presence - 1) * _sigmoid(2 * (strength - _HALF_OPEN)))
+            heights.append(expit(presence - 1) * expit(2 * (strength - _HALF_OPEN)))
             sizes.append(math.hypot(*moment) * self._inputs.moment_unit / _NET_MOMENT)
         patches = output[:, :3].dot(self._closeness) - self._half_squares
         for patch, height, radius in zip(patches, heights, radii, strict=True):
             patch -= patch[patch.argmax()]
             np.exp(np.maximum(patch, _SKIRT, out=patch), patch)
-            patch *= (height * (min(radii) / radius) ** 2 + _FLOOR) / float(patch.sum())
+            patch *= float((height * (min(radii) / radius) ** 2 + _FLOOR) / patch.sum())
         squares, scales = patches * patches, np.array(sizes)
         np.copysign(patches, output[:, 6:9].dot(self._normals), patches)
         return Dipoles(
@@ -198,7 +199,3 @@ class DipoleSolver(SpectrumSolver):
                 if (share := energy * run.squares.item(which, source)) > most:
                     most, strongest = share, (run, which)
         return strongest
-
-
-def _sigmoid(value: float) -> float:
-    return 0.5 + 0.5 * math.tanh(value / 2)

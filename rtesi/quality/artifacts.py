@@ -67,7 +67,6 @@ class ArtifactCleaner:
         self._detector = BadChannelDetector(n_channels)
         self._debouncer = BadChannelDebouncer(n_channels)
         self._faults: dict[int, str] = {}
-        self._identity = np.eye(n_channels)
         self._is_beyond_repair = self._is_bursting = self._has_new_block = False
         self._bursts, self._blink = np.zeros(n_channels), 0.0
         self._unreadable = np.zeros(n_channels, bool)
@@ -159,7 +158,7 @@ class ArtifactCleaner:
         """The limits that hold until the present block has been examined."""
         if self._limits is None:
             eye_scale = (self._per_variance / self._eye_variance) ** 0.5 / _BLINK
-            referenced = self._identity - self._mean[:, None]
+            referenced = np.eye(len(self._mean)) - self._mean[:, None]
             bursts = referenced * (self._sensitivity / _BURST)
             self._limits = Limits(self._eye_gauges.T * eye_scale, bursts)
         return self._limits

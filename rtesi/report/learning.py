@@ -53,12 +53,11 @@ def courses(visit: Visit, is_own: bool) -> list[Course]:
         is_usable = is_clean & np.isfinite(values) & ~visit.flagged("uncalibrated")
         fired, outcomes = np.array(visit.rewards[trigger.name]), []
         for stretch in (s for s in stretches if s.triggers is None or trigger.name in s.triggers):
+            hops = stretch.start + np.flatnonzero(is_usable[stretch.start : stretch.stop])
             if stretch.means is not None:  # live, only its last second had the new scale
                 if trigger.gate in stretch.means:
                     outcomes.append(Outcome(stretch, stretch.means[trigger.gate], np.nan, 0))
-            elif len(
-                hops := stretch.start + np.flatnonzero(is_usable[stretch.start : stretch.stop])
-            ):
+            elif len(hops):
                 count = int(((stretch.start <= fired) & (fired < stretch.stop)).sum())
                 outcomes.append(Outcome(stretch, values[hops].mean(), is_met[hops].mean(), count))
         found.append(Course(trigger, outcomes))

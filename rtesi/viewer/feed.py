@@ -13,6 +13,7 @@ from rtesi.client import Client, Message
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.viewer import trace
 from rtesi.viewer.geometry import encoded
+from rtesi.wire import SPOILING
 
 # Not `regions`, which the daemon would send before the features that a closed loop waits for.
 TOPICS = ("power", "features", "events", "status", "eeg", "band_map")
@@ -128,7 +129,7 @@ class Feed:
         elif message.topic == "features":
             if self._names != (names := list(message.values)):
                 self._names, self._features = names, trace.Trace()
-            is_flagged = bool(set(message.flags) - {"uncalibrated"})
+            is_flagged = not SPOILING.isdisjoint(message.flags)
             self._features.extend([message.timestamp], [is_flagged], [[*message.values.values()]])
         elif message.topic == "eeg":
             if self._eeg and message.seq < self._eeg[-1].seq:  # another daemon counts from 0

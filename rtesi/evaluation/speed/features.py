@@ -11,7 +11,7 @@ import tomli_w
 from rtesi.config.features import LINKS
 from rtesi.config.options import Options
 from rtesi.evaluation.speed.latency import HOPS, SFREQ, Seconds, table, time_in_turn
-from rtesi.evaluation.speed.rig import Rig, eeg_outlet, noise
+from rtesi.evaluation.speed.rig import Rig, eeg_outlet, noise, progress_of_part
 from rtesi.head.sites import CAP_64
 
 _BANDS = {"theta": [4, 8], "alpha": [8, 13], "beta": [13, 30]}
@@ -59,10 +59,7 @@ def measure(
 ) -> str:
     tables = []
     for done, hop in enumerate(HOPS):
-
-        def advance(share: float, done: int = done) -> None:
-            on_progress((done + share) / len(HOPS))
-
+        advance = progress_of_part(on_progress, done, len(HOPS))
         tables.append(table(hop, _time(session, options, hop, duration, advance)))
     return "\n\n".join(tables)
 

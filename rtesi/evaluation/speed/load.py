@@ -10,7 +10,7 @@ import numpy as np
 from pylsl import local_clock
 
 from rtesi.config.options import Options
-from rtesi.evaluation.speed.rig import TOPICS, Rig, eeg_outlet, fields, noise
+from rtesi.evaluation.speed.rig import TOPICS, Rig, eeg_outlet, fields, noise, progress_of_part
 from rtesi.head.electrodes import known_positions
 from rtesi.head.sites import CAP_64
 
@@ -34,10 +34,7 @@ def measure(
     ]
     for index, (montage, sfreq, length) in enumerate(_CASES):
         names = list(known_positions(montage)) if montage else CAP_64
-
-        def advance(share: float, done: int = index) -> None:
-            on_progress((done + share) / len(_CASES))
-
+        advance = progress_of_part(on_progress, index, len(_CASES))
         chosen = replace(options, montage=montage)
         row = _play(session, chosen, names, sfreq, length, duration, advance)
         lines.append(f"{f'{len(names)} ch, {sfreq} Hz, hops of {length}':28} {row}")

@@ -1,7 +1,7 @@
 """A child process between an outlet that feeds it and a subscriber that listens, on loopback."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,13 @@ def eeg_outlet(name: str, ch_names: Sequence[str], sfreq: float) -> Outlet:
 def noise(n_chunks: int, n_channels: int, length: int) -> Floats:
     """Return chunks (n_chunks, channels, length) of white noise, as large as EEG."""
     return np.random.default_rng(0).normal(0, 2e-5, (n_chunks, n_channels, length))
+
+
+def progress_of_part(
+    on_progress: Callable[[float], None], n_done: int, n_parts: int
+) -> Callable[[float], None]:
+    """Return a function that reports a share of the next part as a share of the whole."""
+    return lambda share: on_progress((n_done + share) / n_parts)
 
 
 class Rig:

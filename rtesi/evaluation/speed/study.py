@@ -16,7 +16,7 @@ from rtesi.config.options import Options
 from rtesi.daemon.launch import Child, free_addresses
 from rtesi.evaluation.speed.features import twenty_features
 from rtesi.evaluation.speed.latency import SFREQ, Seconds, table, time_in_turn
-from rtesi.evaluation.speed.rig import Rig, eeg_outlet, noise
+from rtesi.evaluation.speed.rig import Rig, eeg_outlet, noise, progress_of_part
 from rtesi.head.sites import CAP_64
 
 _STUDY = {
@@ -36,10 +36,7 @@ def measure(
 ) -> str:
     tables = []
     for done, topics in enumerate(_SUBSCRIPTIONS):
-
-        def advance(share: float, done: int = done) -> None:
-            on_progress((done + share) / len(_SUBSCRIPTIONS))
-
+        advance = progress_of_part(on_progress, done, len(_SUBSCRIPTIONS))
         tables.append(table(Options.hop, _time(session, options, topics, duration, advance)))
     return "\n\n".join(tables)
 
