@@ -58,7 +58,8 @@ def test_phase_trigger(example):
     amplifier, client, printed = example(
         "phase_trigger", sys.executable, EXAMPLES / "phase_trigger.py"
     )
-    first = amplifier.next_stamp
+    # Stamps that never come near the clock leave the notice alone, whatever the computer's speed.
+    amplifier.next_stamp = first = amplifier.next_stamp + 200
     play(amplifier, client, REST + rhythm("postcentral-lh", 6, is_whole=True), hop_length=2)
     wait_until(lambda: printed().count("late\n") >= 4)
     due = np.array([float(line.split()[0]) for line in printed().splitlines()[:4]])
