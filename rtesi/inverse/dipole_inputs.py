@@ -110,8 +110,8 @@ class DipoleInputs:
     def spectrum(self, window: Floats) -> Floats:
         """Turn volts (..., LENGTH, channels) into (..., 2 * frequencies, RANK) of unit norm."""
         spectrum = self._waves @ (window @ self.whitener)
-        norm = np.sqrt((spectrum * spectrum).sum(axis=(-2, -1), keepdims=True))
-        scaled: Floats = spectrum / (norm + 1e-100)
+        flat = spectrum.reshape(*spectrum.shape[:-2], 1, 1, -1)
+        scaled: Floats = spectrum * (np.vecdot(flat, flat) + 1e-200) ** -0.5
         return scaled
 
 

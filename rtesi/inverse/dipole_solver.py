@@ -33,7 +33,7 @@ class Dipoles:
     """What one run of the network has found."""
 
     filters: Floats
-    """(channels, dipoles): give each dipole's current from a sample, in A m."""
+    """(dipoles, channels): give each dipole's current from a sample, in A m."""
     fields: Floats
     """(dipoles, channels): each dipole's referenced volts for 1 A m of that current."""
     patches: Floats
@@ -75,17 +75,17 @@ class DipoleAdapter(SpectrumAdapter):
             radii.append(UNIT * (radius + 1e-6) + UNKNOWN_RADIUS * expit(-2 * presence - 6))
             # What may be background fades, so that the peak is the surest source, not the deepest.
             heights.append(expit(presence - 1) * expit(2 * (strength - _HALF_OPEN)))
-            sizes.append(math.hypot(*moment) * self._inputs.moment_unit / _NET_MOMENT)
+            sizes.append([math.hypot(*moment) * self._inputs.moment_unit / _NET_MOMENT + 1e-100])
         patches = output[:, :3].dot(self._closeness) - self._half_squares
-        for patch, height, radius in zip(patches, heights, radii, strict=True):
-            patch -= patch[patch.argmax()]
-            np.exp(np.maximum(patch, _SKIRT, out=patch), patch)
-            patch *= float((height * (min(radii) / radius) ** 2 + _FLOOR) / patch.sum())
+        patches -= patches.max(axis=1, keepdims=True)
+        np.exp(np.maximum(patches, _SKIRT, out=patches), patches)
+        shown = [h * (min(radii) / r) ** 2 + _FLOOR for h, r in zip(heights, radii, strict=True)]
+        patches *= (np.array(shown, np.float32) / patches.sum(axis=1))[:, None]
         squares, scales = patches * patches, np.array(sizes)
         np.copysign(patches, output[:, 6:9].dot(self._normals), patches)
         return Dipoles(
-            self._inputs.whitener.dot(output[:, 9 : 9 + RANK].T * scales),
-            (output[:, 9 + RANK :].T / (scales + 1e-100)).T.dot(self._to_scalp),
+            (output[:, 9 : 9 + RANK] * scales).dot(self._inputs.whitener.T),
+            (output[:, 9 + RANK :] / scales).dot(self._to_scalp),
             patches,
             squares,
             [self._error_radius(radius) for radius in radii],
@@ -101,9 +101,9 @@ class DipoleAdapter(SpectrumAdapter):
 
     def no_dipoles(self, count: int) -> Dipoles:
         """Return the result before the first run: a faint background, the same at every source."""
-        filters = self._inputs.whitener[:, :count] * self._inputs.moment_unit
+        filters = self._inputs.whitener.T[:count] * self._inputs.moment_unit
         patches = np.full((count, len(self._half_squares)), _FLOOR / 100, np.float32)
-        return Dipoles(filters, 0 * filters.T, patches, patches**2, [UNKNOWN_RADIUS] * count)
+        return Dipoles(filters, 0 * filters, patches, patches**2, [UNKNOWN_RADIUS] * count)
 
 
 class DipoleSolver(SpectrumSolver):
@@ -117,6 +117,11 @@ class DipoleSolver(SpectrumSolver):
     estimates_power = True
     _solved: RingBuffer | None
     _newest: Dipoles | None
+    _before: Dipoles
+    _courses: Floats
+    """(dipoles, times): the newest dipoles' currents, from LENGTH samples before their run on."""
+    _end: int
+    """How many of those times have been solved."""
     _counted: list[tuple[Floats, Dipoles]]
     """The runs that the newest `power` is the mean of, and their dipoles' mean squares."""
 
@@ -127,8 +132,7 @@ class DipoleSolver(SpectrumSolver):
         if self._newest is None:
             assert isinstance(adapter, DipoleAdapter)
             self._solved = RingBuffer(LENGTH, eeg.shape[1])
-            self._newest = adapter.no_dipoles(self.engine.shapes["dipoles"][1])
-            self._use(self._newest)
+            self._use(adapter.no_dipoles(self.engine.shapes["dipoles"][1]))
         return super().solve(eeg, adapter)
 
     def power(self, length: int) -> Floats:
@@ -151,7 +155,7 @@ class DipoleSolver(SpectrumSolver):
     def radius_and_explained(self, referenced: Floats, source: int) -> tuple[float, float]:
         assert self._solved
         (dipoles, which), newest = self._strongest_at(source), referenced[-LENGTH:]
-        course = self._solved.newest(len(newest)).dot(dipoles.filters[:, which])
+        course = self._solved.newest(len(newest)).dot(dipoles.filters[which])
         field = dipoles.fields[which]
         energy, shared = course.dot(course) * field.dot(field), course.dot(newest.dot(field))
         return dipoles.radii[which], explained_share(newest, float(energy), float(shared))
@@ -170,25 +174,31 @@ class DipoleSolver(SpectrumSolver):
         self._use(adapter.dipoles(output))
 
     def _use(self, dipoles: Dipoles) -> None:
-        old, self._newest = self._newest or dipoles, dipoles
-        shares = self._blend.repeat(len(dipoles.radii), axis=1)[:, :, None]
-        self._filters = shares * np.concatenate([old.filters.T, dipoles.filters.T])
-        self._patches = np.concatenate([old.patches, dipoles.patches])
+        assert self._solved
+        self._before, self._newest = self._newest or dipoles, dipoles
+        self._courses = np.empty((len(dipoles.radii), LENGTH + self.period), np.float32)
+        self._courses[:, :LENGTH] = dipoles.filters.dot(self._solved.newest(LENGTH).T)
+        self._end = LENGTH
 
     def _currents(self, eeg: Floats, adapter: Adapter, age: int) -> list[Floats]:
         assert self._solved
         self._solved.extend(eeg)
-        return [
-            self._filters[age + time].dot(eeg[time]).astype(np.float32).dot(self._patches)
-            for time in range(len(eeg))
-        ]
+        return [self._next_currents(eeg[time], age + time) for time in range(len(eeg))]
+
+    def _next_currents(self, sample: Floats, age: int) -> Floats:
+        assert self._newest
+        moments, self._end = self._courses[:, self._end], self._end + 1
+        moments[:] = self._newest.filters.dot(sample)
+        currents: Floats = moments.dot(self._newest.patches)
+        if share := self._blend.item(age, 0):
+            fading = self._before.filters.dot(sample).astype(np.float32).dot(self._before.patches)
+            currents += share * (fading - currents)
+        return currents
 
     def _energies(self, length: int) -> Floats:
         """Return the newest dipoles' mean square currents over the newest samples."""
-        assert self._solved
-        assert self._newest
-        courses = self._solved.newest(length).dot(self._newest.filters)
-        energies: Floats = (np.vecdot(courses.T, courses.T) / length).astype(np.float32)
+        courses = self._courses[:, self._end - length : self._end]
+        energies: Floats = np.vecdot(courses, courses) / length
         return energies
 
     def _strongest_at(self, source: int) -> tuple[Dipoles, int]:

@@ -97,7 +97,9 @@ class PulseBlanker:
         """Follow the usual jump. The limit changes only here, whatever the stream's chunks are."""
         if not self._is_eeg or self._count <= self._span:
             return
-        jump = float(median(abs(self._jumps[-1])))
+        jumps = abs(self._jumps[-1])
+        jumps.sort()
+        jump = jumps.item(len(jumps) // 2)
         if self._usual:  # a pulse must not raise it, but a lasting change must
             share = min(1, max(seconds / _USUAL_TIME, seconds * self._sfreq / self._count))
             self._usual += share * (min(jump, 5 * self._usual) - self._usual)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rtesi.inverse.dipole_inputs import N_PLACES
-from rtesi.training.networks.matrices import square, times, top
+from rtesi.training.networks.matrices import Scaled, inner, scaled, square, summed, times, top
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,17 @@ class StaticInputs:
     """The fields along y, z and x, whose products with `fields` are the off-diagonal ones."""
     coordinates: Tensor
     """(4, places): x, y, z and the sum of their squares."""
+    towards: Tensor
+    """(places, 4): times `coordinates`, the squared distances from a place, up to a constant."""
+    positions: Tensor
+    """(places, 3)"""
     outwards: Tensor
-    priors: tuple[Tensor, Tensor]
-    """The logarithms of each place's share of the cortex, and of its field's size."""
+    traits: Tensor
+    """(3, places): `log_shares`, `log_gains` and the squared distance from the brain's middle."""
+    log_shares: Tensor
+    """The logarithm of each place's share of the cortex."""
+    log_gains: Tensor
+    """The logarithm of the size of each place's field."""
     roughness: Tensor
     setting: Tensor
 
@@ -38,9 +46,22 @@ class StaticInputs:
                 each[:, None] for each in (covariances, fields, places, roughness)
             )
             setting = setting[:, None].expand(-1, n_examples, -1, -1)
-        coordinates, outwards, shares, gains = torch.split(places, [4, 3, 1, 1], -2)
-        geometry = fields, _next_axes(fields), coordinates, outwards, (shares, gains)
-        return cls(probes, covariances, *geometry, roughness, setting)
+        positions, squares, outwards, shares, gains = torch.split(places, [3, 1, 3, 1, 1], -2)
+        return cls(
+            probes,
+            covariances,
+            fields,
+            _next_axes(fields),
+            torch.cat([positions, squares], -2),
+            torch.cat([-2 * positions, torch.ones_like(squares)], -2).mT,
+            positions.mT,
+            outwards,
+            torch.cat([shares, gains, squares], -2),
+            shares,
+            gains,
+            roughness,
+            setting,
+        )
 
 
 @dataclass(frozen=True)
@@ -62,13 +83,13 @@ class Regression:
     at_scalp: Tensor
     """(1, 1): the pattern's energy before whitening."""
     ridge: Tensor
-    facts: Tensor
+    facts: Scaled
 
     def without(self, field: Tensor, variance: Tensor, head: StaticInputs) -> Self:
         """Count another source as noise, by a rank-one (Sherman-Morrison) update."""
         left = field @ self.precision
-        taken = left / (left @ field.mT + 1 / variance).sqrt()
-        of_fields, of_pattern = times(taken, head.fields), taken @ self.pattern.mT
+        taken = left / (inner(left, field) + 1 / variance).sqrt()
+        of_fields, of_pattern = times(taken, head.fields), inner(taken, self.pattern)
         return replace(
             self,
             precision=self.precision - taken.mT * taken,
@@ -89,11 +110,13 @@ class Fit:
     """(1, places): the log likelihood under noise of unknown size, up to a factor; 0 at best."""
     occam: Tensor
     """(1, places): the log determinant by which a Bayesian fit pays for its freedom."""
-    features: Tensor
-    """(3, places): the moment's radial share, and the log energies of the field and the moment."""
+    radial: Tensor
+    """(1, places): the moment's radial share."""
+    sizes: Tensor
+    """(2, places): the log energies of the field and of the moment."""
     strength: Tensor
     """(1, 1): the logarithm of the most energy that any place explains."""
-    facts: Tensor
+    facts: list[Scaled]
 
     @classmethod
     def of(cls, sums: Regression, head: StaticInputs) -> Self:
@@ -105,12 +128,13 @@ class Fit:
         moments, explained, occam = _solve_3x3(norms, products, overlaps, ridges)
         best, misfits = top(explained) + 1e-4, (energy + 4 - explained).clamp(min=1).log()
         strength, least = best.log(), misfits.amin(-1, keepdim=True)
-        facts = torch.cat([strength, least, 2 * (best / energy + 1), energy.log()], -1) - 3
-        power = square(moments).sum(-2, keepdim=True) + 1e-6
-        radial = square((moments * head.outwards).sum(-2, keepdim=True)) / power
+        facts = [scaled(strength, 1, -3), scaled(least, 1, -3)]
+        facts += [scaled(best / energy, 2, -1), scaled(energy.log(), 1, -3)]
+        power = summed(square(moments)) + 1e-6
+        radial = square(summed(moments * head.outwards)) / power
         sizes = torch.cat([gain / gain.mean(-1, keepdim=True), power / sums.at_scalp], -2) + 0.01
-        features, occam = torch.cat([radial, sizes.log()], -2), occam - occam.mean(-1, keepdim=True)
-        return cls(moments, least - misfits, occam, features, strength, facts)
+        occam = occam - occam.mean(-1, keepdim=True)
+        return cls(moments, least - misfits, occam, radial, sizes.log(), strength, facts)
 
 
 def _solve_3x3(
@@ -136,8 +160,7 @@ def _solve_3x3(
     x, y, z = solved.chunk(3, -2)
     y = y - z_on_y * z
     x = x - y_on_x * y - z_on_x * z
-    explained = (solved * sides).sum(-2, keepdim=True)
-    return torch.cat([x, y, z], -2), explained, (pivots / ridge).log().sum(-2, keepdim=True)
+    return torch.cat([x, y, z], -2), summed(solved * sides), summed((pivots / ridge).log())
 
 
 def _next_axes(by_axis: Tensor) -> Tensor:

@@ -23,9 +23,13 @@ from rtesi.training.networks.matrices import (
     Mlp,
     columns,
     diagonal,
+    inner,
     inverse,
+    joined,
     principal,
+    scaled,
     square,
+    summed,
     times,
     top,
     total,
@@ -85,14 +89,14 @@ class Dipoles(Network):
         self.pairs = fixed(torch.eye(_N_FREQUENCIES).repeat_interleave(2, 0).numpy())
         self.habits = nn.Parameter(torch.zeros(_N_FREQUENCIES, 2))
         self.attend = nn.Conv1d(10 + _CONTEXT, 24, 3, padding=1)
-        self.weigh = Mlp(48, 24, 2 + _SUMMARY)
+        self.weigh = Mlp(48, 24, 2 + _SUMMARY, [1] + [0] * 9, gain=[2] + [1] * 9)
         n_facts = _CONTEXT + _SUMMARY + 4
-        self.distrust = Mlp(n_facts, 16, 4, shift=torch.tensor([-6.0, -4, 0, -5]))
+        self.distrust = Mlp(n_facts, 16, 4, shift=[-6, -4, 0, -5])
         self.rival = Mlp(5, 12, 1, shift=1.0)
-        self.judge = Mlp(n_facts + 6, 32, _HIDDEN + 3)
+        self.judge = Mlp(n_facts + 6, 32, _HIDDEN + 3, shift=[0] * _HIDDEN + [2, -0.3, 0.5])
         self.read = nn.Parameter(torch.randn(_HIDDEN, 8) / 3)
         self.nudge = nn.Parameter(torch.randn(1, _HIDDEN) / 10)
-        self.decide = Mlp(n_facts + 6 + 13, 64, 6)
+        self.decide = Mlp(n_facts + 6 + 13, 64, 6, [-1, 0, 0, *[0.1] * 3], [2, 1, 1, *[0.1] * 3])
 
     def forward(self, *inputs: Tensor) -> Tensor:
         """Return a row for each dipole, with the columns that docs/training.md lists.
@@ -131,7 +135,7 @@ class Dipoles(Network):
         surprises: Tensor | None = None
         for context in contexts[:N_DIPOLES]:
             if before:
-                courses.append(left @ before.filter.mT)
+                courses.append(inner(left, before.filter))
                 left = left - courses[-1] * before.pattern
                 signals, energies, whole = self._probe(left, head)
             waveform = self._choose(signals, energies, whole, surprises, context)
@@ -143,7 +147,7 @@ class Dipoles(Network):
         for which, context in enumerate(contexts[N_DIPOLES:]):
             sums, before = regressions[which], found[which]
             for other in (each for each in found if each is not before):
-                leak = square(sums.pattern @ other.filter.mT) + 0.1
+                leak = square(inner(sums.pattern, other.filter)) + 0.1
                 facts = [
                     leak.log(),
                     other.presence,
@@ -151,7 +155,7 @@ class Dipoles(Network):
                     before.presence,
                     before.strength,
                 ]
-                variance = self.rival(torch.cat(facts, -1) / 4).clamp(max=4).exp() * leak
+                variance = self.rival(scaled(torch.cat(facts, -1), 1 / 4)).clamp(max=4).exp() * leak
                 sums = sums.without(other.field, variance * other.presence.sigmoid() + 1e-6, head)
             found[which] = self._place(sums, head, context, before)
         return greedy, found
@@ -167,7 +171,8 @@ class Dipoles(Network):
             signals = (
                 torch.unflatten(paired @ head.probes, 2, (-1, 2)).transpose(1, 2).flatten(2, 3)
             )
-        x, y, z, whole = torch.split(self.pairs.mT @ square(signals), [N_PROBES] * 3 + [RANK], -1)
+        energies = torch.unflatten(square(signals), -2, (-1, 2)).sum(-2)
+        x, y, z, whole = torch.split(energies, [N_PROBES] * 3 + [RANK], -1)
         return signals[..., : 3 * N_PROBES], x + y + z, total(whole)
 
     def _choose(
@@ -192,15 +197,15 @@ class Dipoles(Network):
         hidden = hidden.view(*facts.shape[:-2], -1, _N_FREQUENCIES).mT
         outputs = self.weigh(columns(hidden, hidden.mean(-2, keepdim=True)))
         attention, as_noise, summary = outputs.split([1, 1, _SUMMARY], -1)
-        attention = (2 * attention + 3 * behind + 1).sigmoid() + 1e-4
+        attention = (attention + 3 * behind).sigmoid() + 1e-4
 
         pooled = square(attention).mT @ energies
-        picks = (pooled * (8 / top(pooled).clamp(min=1e-9))).softmax(-1).detach()
+        picks = (pooled / (top(pooled).clamp(min=1e-9) / 8)).softmax(-1).detach()
         attention, as_noise = (self.pairs @ torch.cat([attention, as_noise.exp()], -1)).chunk(2, -1)
         weighted = signals * attention
-        gram = (weighted * torch.cat([picks] * 3, -1)) @ weighted.mT
+        gram = inner(weighted * torch.cat([picks] * 3, -1), weighted)
         weights = principal(gram) * attention.mT
-        weights = weights / total(square(weights)).clamp(min=1e-20).sqrt()
+        weights = weights / inner(weights, weights).clamp(min=1e-20).sqrt()
         shares = square(weights) @ self.pairs
         return _Waveform(weights, shares, as_noise, shares @ summary, surprises)
 
@@ -222,9 +227,9 @@ class Dipoles(Network):
         squares = square(pattern)
         at_scalp = total(squares / head.roughness) + 1e-3
         sums = [total(squares), at_scalp, total(squares * head.roughness)]
-        logs = (torch.cat([*sums, total(square(waveform.shares))], -1) + 1e-2).log() / 2 - 2
-        facts = torch.cat([waveform.facts, logs], -1)
-        factors = self.distrust(torch.cat([context, facts], -1)).exp()
+        logs = (torch.cat([*sums, inner(waveform.shares, waveform.shares)], -1) + 1e-2).log()
+        facts = joined(waveform.facts, scaled(logs, 1 / 2, -2))
+        factors = self.distrust(joined(context, facts)).exp()
         head_error, own_noise, rivalry, ridge = factors.chunk(4, -1)
 
         rows, weights = spectrum - waveform.weights.mT * pattern, own_noise * waveform.as_noise
@@ -240,10 +245,10 @@ class Dipoles(Network):
         return Regression(
             pattern,
             precision,
-            energy=pattern @ precision @ pattern.mT + 1e-3,
+            energy=inner(pattern @ precision, pattern) + 1e-3,
             overlaps=pattern @ weighted,
-            norms=(weighted * head.fields).sum(-2, keepdim=True),
-            products=(weighted * head.next_fields).sum(-2, keepdim=True),
+            norms=summed(weighted * head.fields),
+            products=summed(weighted * head.next_fields),
             at_scalp=at_scalp,
             ridge=ridge + 3e-4,
             facts=facts,
@@ -258,45 +263,39 @@ class Dipoles(Network):
         """
         fit = Fit.of(sums, head)
         earlier = [before.strength, before.presence] if before else [fit.strength, fit.strength]
-        facts = torch.cat([context, sums.facts, fit.facts, torch.cat(earlier, -1) / 4 - 1], -1)
+        facts = joined(context, sums.facts, *fit.facts, *(scaled(e, 1 / 4, -1) for e in earlier))
         bias, sharpness, thrift, reach = self.judge(facts).split([_HIDDEN, 1, 1, 1], -1)
-        evidence, (log_shares, log_gains) = fit.evidence * (sharpness + 2).exp(), head.priors
-        constant = (
-            each.expand_as(evidence) for each in (*head.priors, head.coordinates[..., 3:, :])
-        )
-        local = [(evidence / 8).tanh(), fit.occam, fit.features, *constant]
-        features = torch.cat(local, -2)
-        prior = self.nudge @ (self.read @ features + bias.mT).relu() + log_shares
-        logits = evidence + (thrift - 0.3) * fit.occam + prior
+        evidence, traits = fit.evidence * sharpness.exp(), head.traits.expand_as(fit.moments)
+        features = torch.cat([(evidence / 8).tanh(), fit.occam, fit.radial, fit.sizes, traits], -2)
+        prior = self.nudge @ (self.read @ features + bias.mT).relu() + head.log_shares
+        logits = evidence + thrift * fit.occam + prior
         chances = logits.softmax(-1)
 
         # The centre is the mean around the likeliest place, and not between two rival places.
-        mode = ((4 * logits).softmax(-1).detach() @ head.coordinates.mT)[..., :3]
-        away = torch.cat([-2 * mode, torch.ones_like(reach)], -1) @ head.coordinates
-        near = (logits - away * (reach + 0.5).exp()).softmax(-1)
-        centre = (near @ head.coordinates.mT)[..., :3]
-        mean, mean_square = (chances @ head.coordinates.mT).split(3, -1)
-        spread = mean_square + total(centre * (centre - 2 * mean))
-        spread = (spread.clamp(min=0) + 0.01).log() / 2 + 1
-        x, y_and_z = centre.split([1, 2], -1)
-        where = [spread, square(x), y_and_z, total(square(centre)), near @ features.mT]
-        decisions = self.decide(torch.cat([facts, *where], -1))
+        away = (4 * logits).softmax(-1).detach() @ head.towards @ head.coordinates
+        near = (logits - away * reach.exp()).softmax(-1)
+        centre = near @ head.positions
+        distance, (x, y_and_z) = inner(centre, centre), centre.split([1, 2], -1)
+        spread = inner(near @ head.towards, inner(chances, head.coordinates)) + distance
+        spread = (spread.clamp(min=0) + 0.01).log()
+        where = [square(x), y_and_z, distance, inner(near, features)]
+        decisions = self.decide(joined(facts, scaled(spread, 1 / 2, 1), *where))
         presence, doubt, misfit, shift = decisions.split([1, 1, 1, 3], -1)
 
         moments = fit.moments * near
-        field = times(moments.flatten(-2)[..., None, :], head.fields.mT)
+        field = inner(moments.view(*near.shape[:-1], -1), head.fields)
         weighted = field @ sums.precision
-        overlap, norm = (weighted @ torch.cat([sums.pattern, field], -2).mT).chunk(2, -1)
+        overlap, norm = inner(weighted, sums.pattern), inner(weighted, field)
         scale = (overlap + 1e-6) / (norm + 1e-6)
         field = field * scale
         return _Dipole(
             chances,
             # A mean over places lies too deep, the more so the less certain it is.
-            centre=centre + (0.1 + shift / 10) * (near @ head.outwards.mT),
-            radius=1.2 * NOWHERE / UNIT * (doubt + spread.detach() - 1).sigmoid(),
-            presence=2 * presence - 1,
+            centre=centre + shift * inner(near, head.outwards),
+            radius=1.2 * NOWHERE / UNIT * (doubt + spread.detach() / 2).sigmoid(),
+            presence=presence,
             strength=fit.strength,
-            moment=(-log_gains).exp() @ moments.mT * scale,
+            moment=inner((-head.log_gains).exp(), moments) * scale,
             filter=weighted / (overlap + 1e-3),
             field=field,
             pattern=field + misfit.sigmoid() * (sums.pattern - field),

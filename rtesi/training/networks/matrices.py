@@ -7,23 +7,64 @@ goes mostly on starting small operators, so these networks avoid reshaping and r
 The exporter drops the addition of any constant below 1e-8, so a divisor is clamped instead.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor, nn
 
 _CONDITION, _ITERATIONS = 8192, 8
 
 
+@dataclass(frozen=True)
+class Scaled:
+    """Inputs of a perceptron, which reads each column as `gain * value + shift`."""
+
+    values: Tensor
+    gains: list[float]
+    shifts: list[float]
+
+
+def scaled(values: Tensor, gain: float = 1, shift: float = 0) -> Scaled:
+    return Scaled(values, [gain] * values.shape[-1], [shift] * values.shape[-1])
+
+
+def joined(*parts: Scaled | Tensor) -> Scaled:
+    """Put a perceptron's inputs side by side."""
+    inputs = [each if isinstance(each, Scaled) else scaled(each) for each in parts]
+    return Scaled(
+        torch.cat([each.values for each in inputs], -1),
+        [gain for each in inputs for gain in each.gains],
+        [shift for each in inputs for shift in each.shifts],
+    )
+
+
 class Mlp(nn.Sequential):
-    """A perceptron with one hidden layer, and a constant `shift` added to its outputs."""
+    """A perceptron with one hidden layer, whose outputs get a constant `gain` and `shift`.
 
-    def __init__(self, n_in: int, n_hidden: int, n_out: int, shift: float | Tensor = 0) -> None:
+    Those constants, and those of `Scaled` inputs, go into its weights, where they cost no time.
+    """
+
+    def __init__(
+        self,
+        n_in: int,
+        n_hidden: int,
+        n_out: int,
+        shift: float | Sequence[float] = 0,
+        gain: float | Sequence[float] = 1,
+    ) -> None:
         super().__init__(nn.Linear(n_in, n_hidden), nn.ReLU(), nn.Linear(n_hidden, n_out))
-        self.offset = nn.Buffer(torch.as_tensor(shift), persistent=False)
+        self.shifts = nn.Buffer(torch.tensor(shift), persistent=False)
+        self.gains = nn.Buffer(torch.tensor(gain).float().expand(n_out), persistent=False)
 
-    def forward(self, facts: Tensor) -> Tensor:
-        first, relu, last = self
-        weight, bias = last.parameters()
-        return nn.functional.linear(relu(first(facts)), weight, bias + self.offset)
+    def forward(self, facts: Scaled | Tensor) -> Tensor:
+        weight, bias, last_weight, last_bias = list[Tensor](self.parameters())
+        if isinstance(facts, Scaled):
+            gains, shifts = weight.new_tensor([facts.gains, facts.shifts])
+            facts, weight, bias = facts.values, weight * gains, bias + weight @ shifts
+        hidden = nn.functional.linear(facts, weight, bias).relu()
+        last_weight, last_bias = last_weight * self.gains[:, None], last_bias * self.gains
+        return nn.functional.linear(hidden, last_weight, last_bias + self.shifts)
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -53,6 +94,20 @@ def total(values: Tensor) -> Tensor:
     return values.sum(-1, keepdim=True)
 
 
+def summed(rows: Tensor) -> Tensor:
+    """Return the sum of a matrix's rows."""
+    if rows.ndim > 2:
+        return rows.sum(-2, keepdim=True)
+    return rows.new_ones(1, len(rows)) @ rows  # ONNX Runtime's sum is several times as slow
+
+
+def inner(rows: Tensor, others: Tensor) -> Tensor:
+    """Return the product of each of `rows` with each of `others`, with no transposed copy."""
+    if rows.ndim == 2:
+        return nn.functional.linear(rows, others)
+    return times(rows, others.mT) if others.shape[1] == 1 else rows @ others.mT
+
+
 def square(values: Tensor) -> Tensor:
     return values * values  # ONNX Runtime's power is several times as slow
 
@@ -63,9 +118,9 @@ def principal(gram: Tensor) -> Tensor:
     gram = gram / (gram * eye).sum((-2, -1), keepdim=True).clamp(min=1e-12) + 1e-6 * eye
     gram = gram @ gram
     gram = gram @ gram
-    sizes = (gram * eye).sum(-2, keepdim=True)
+    sizes = summed(gram * eye)
     gram = gram / total(sizes)
-    start = (sizes * (1000 / top(sizes))).softmax(-1).detach()
+    start = (sizes / (top(sizes) / 1000)).softmax(-1).detach()
     return start @ gram @ gram
 
 
@@ -76,8 +131,8 @@ def inverse(covariance: Tensor) -> Tensor:
     Variances below the trace over `_CONDITION` count as about that much.
     """
     eye = torch.eye(covariance.shape[-1], device=covariance.device)
-    scale = 4 / ((covariance * eye).sum((-2, -1), keepdim=True) + 1e-6)
-    covariance, low, high, estimate = covariance * scale, 4 / _CONDITION, 4.0, None
+    size = (total(summed(covariance * eye)) + 1e-6) / 4
+    covariance, low, high, estimate = covariance / size, 4 / _CONDITION, 4.0, None
     for _ in range(_ITERATIONS):
         root = low + 1.002 * high  # with a margin for rounding
         if estimate is None:
@@ -86,4 +141,4 @@ def inverse(covariance: Tensor) -> Tensor:
             estimate = estimate @ (root * eye - covariance @ estimate)
         low, high = low * (root - low), root * root / 4
     assert estimate is not None
-    return estimate * (scale / high)
+    return estimate / (size * high)
