@@ -9,6 +9,7 @@ import time
 import uuid
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import mne
@@ -30,6 +31,7 @@ from rtesi.pipeline.factory import PipelineFactory
 from rtesi.pipeline.header import Channel, Header
 from rtesi.pipeline.output import Collector, FeatureCollector
 from rtesi.simulation.person import Person
+from tests.forking import CAN_FORK, Fork
 
 SESSION = confine_to_loopback()
 ROOT = Path(__file__).parents[1]
@@ -42,8 +44,13 @@ CALM = 3
 
 def resting_eeg(seconds, ch_names=CAP_32, sfreq=SFREQ, seed=0, person=0):
     """Volts of one simulated person; `seed` picks the stretch."""
-    person = Person(np.random.default_rng(person), locate(ch_names))
+    person = _person(person, tuple(ch_names))
     return person.background(np.random.default_rng(seed), round(seconds * sfreq), sfreq)
+
+
+@lru_cache(16)
+def _person(seed, ch_names):
+    return Person(np.random.default_rng(seed), locate(ch_names))
 
 
 def rhythm(region, seconds, hz=10, ch_names=CAP_32, sfreq=SFREQ, is_whole=False):
@@ -275,14 +282,21 @@ class Result:
 
 
 class Command:
-    """`rtesi ...` as a process, in the tests' loopback LSL session."""
+    """`rtesi ...` as a process, in the tests' loopback LSL session.
 
-    def __init__(self, *arguments, module="rtesi"):
+    One that `is_fresh` has an interpreter of its own, for tests of how a process starts and ends.
+    """
+
+    def __init__(self, *arguments, module="rtesi", is_fresh=False):
         self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         self._paths = [Path(self._folder.name, name) for name in ("out", "log")]
-        command = confined_command(SESSION, module, list(map(str, arguments)))
+        command = SESSION, module, list(map(str, arguments))
         with self._paths[0].open("w") as out, self._paths[1].open("w") as log:
-            self.process = subprocess.Popen(command, stdout=out, stderr=log, cwd=ROOT)
+            self.process = (
+                subprocess.Popen(confined_command(*command), stdout=out, stderr=log, cwd=ROOT)
+                if is_fresh or not CAN_FORK
+                else Fork(*command, self._paths)
+            )
 
     @property
     def log(self):

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 
 from rtesi.arrays import Floats, Ints
 
@@ -54,18 +55,25 @@ def coarse_triangles(triangles: Ints, owners: Ints) -> Ints:
 
 
 def cast_rays(vertices: Floats, triangles: Ints, directions: Floats) -> csr_array:
-    """Find where rays from the origin first hit a closed mesh, as weights (rays, vertices)."""
-    a, b, c = vertices[triangles.T]
+    """Find where rays from the origin first hit a closed mesh, as weights (rays, vertices).
+
+    A ray that misses the mesh gets NaN.
+    """
+    # Each ray is tried only on the triangles that lie in about its direction.
+    corners = unit(vertices)[triangles.T]
+    middles = unit(corners.sum(axis=0))
+    reach = 1.01 * np.linalg.norm(corners - middles, axis=2).max()
+    tree = KDTree(middles, balanced_tree=False, compact_nodes=False)
+    near = KDTree(unit(directions)).sparse_distance_matrix(tree, reach, output_type="ndarray")
+    rays, tried = near["i"], triangles[near["j"]]
+    # A ray passes through a triangle if it is a non-negative mix of the triangle's corners.
+    a, b, c = vertices[tried.T]
     faces = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)])
-    volumes = (a * faces[0]).sum(axis=1)
-    to_corners = (faces / volumes[:, None]).transpose(0, 2, 1)
-    rays, hit = np.arange(len(directions)), np.zeros(len(directions), int)
-    weights = np.zeros((len(directions), 3))
-    for few in np.array_split(rays, len(rays) // 16 + 1):  # all at once would take 50 MB for a cap
-        # A ray passes through a triangle if it is a non-negative mix of the triangle's corners.
-        mix = directions[few] @ to_corners
-        nearness = np.where(mix.min(axis=0) > -1e-6, mix.sum(axis=0), 0)
-        hit[few] = nearness.argmax(axis=1)
-        weights[few] = (mix[:, range(len(few)), hit[few]] / nearness.max(axis=1)).T
-    places = (np.repeat(rays, 3), triangles[hit].ravel())
-    return csr_array((weights.ravel(), places), shape=(len(rays), len(vertices)))
+    mix = np.vecdot(faces, directions[rays]) / np.vecdot(a, faces[0])
+    passed, nearness = np.flatnonzero(mix.min(axis=0) > -1e-6), mix.sum(axis=0)
+    passed = passed[np.argsort(-nearness[passed], kind="stable")]
+    met, firsts = np.unique(rays[passed], return_index=True)
+    weights, columns = np.full((len(directions), 3), np.nan), np.zeros((len(directions), 3), int)
+    weights[met], columns[met] = (mix / nearness).T[passed[firsts]], tried[passed[firsts]]
+    places = (np.arange(len(directions)).repeat(3), columns.ravel())
+    return csr_array((weights.ravel(), places), shape=(len(directions), len(vertices)))

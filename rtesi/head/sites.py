@@ -36,8 +36,8 @@ def canonical(label: str) -> str:
 
 def standard_sites() -> Positions:
     """Return the positions of the 10-05 sites, ears and mastoids on the template's scalp."""
-    sites = zip(template_array("site_names"), template_array("site_positions"), strict=True)
-    return {canonical(str(name)): position for name, position in sites}
+    names = map(canonical, template_array("site_names").tolist())
+    return dict(zip(names, template_array("site_positions"), strict=True))
 
 
 def spread_cap(count: int) -> list[str]:

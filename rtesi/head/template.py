@@ -79,5 +79,5 @@ def lead_field(electrodes: Floats) -> Floats:
 
 def free_field(electrodes: Floats) -> Floats:
     """Return the lead field (electrodes, sources, 3) for currents along x, y and z."""
-    modes = template_array("free_mode_counts") * template_array("free_mode_quantum")
-    return np.tensordot(electrode_modes(electrodes), modes, 1)
+    modes = electrode_modes(electrodes) * template_array("free_mode_quantum")
+    return np.tensordot(modes, template_array("free_mode_counts").astype(float), 1)

@@ -172,6 +172,7 @@ def fit(decoder: Decoder, trials: Trials) -> Decoder:
 
 def cross_validate(trials: Trials) -> Score:
     """Score the decoder by repeated five-fold cross-validation, and against shuffled labels."""
+    from sklearn import config_context
     from sklearn.metrics import balanced_accuracy_score
     from sklearn.model_selection import StratifiedKFold, cross_val_predict, permutation_test_score
 
@@ -185,12 +186,13 @@ def cross_validate(trials: Trials) -> Score:
         scores.append((accuracy, _mean_auc(chances, labels)))
     # The tangent space knows no labels, so it is found once for all shuffles.
     tangent, regression = new_classifier()
-    p_value = permutation_test_score(
-        *(regression, tangent.fit_transform(trials.covariances), labels),
-        scoring=lambda fitted, tested, true: _mean_auc(fitted.predict_proba(tested), true),
-        cv=splits[0],
-        n_permutations=_PERMUTATIONS,
-    )[2]
+    with config_context(assume_finite=True, skip_parameter_validation=True):  # they are slow
+        p_value = permutation_test_score(
+            *(regression, tangent.fit_transform(trials.covariances), labels),
+            scoring=lambda fitted, tested, true: _mean_auc(fitted.predict_proba(tested), true),
+            cv=splits[0],
+            n_permutations=_PERMUTATIONS,
+        )[2]
     accuracy, auc = np.mean(scores, axis=0)
     return Score(float(accuracy), float(auc), 1 / n_classes, float(p_value))
 

@@ -92,7 +92,7 @@ def test_a_missing_file_is_reported_without_waiting_for_a_stream(daemon, flag):
 def test_a_signal_ends_it_cleanly(daemon, subscribe, stack, state, stop):
     if state == "running":
         stack.enter_context(Amplifier())
-    process = daemon()
+    process = daemon(is_fresh=True)
     client = subscribe()
     if state != "starting":
         await_status(client, state=state)

@@ -24,6 +24,8 @@ from tests.gpu import fake
 from tests.heads import read_forward, rhythm_at
 from tests.support import SFREQ, Amplifier, assert_close, joined, resting_eeg, save_recording, take
 
+pytestmark = pytest.mark.xdist_group("networks")  # one more process loads the ONNX exporter
+
 
 @pytest.fixture
 def train(cli, tmp_path, monkeypatch):
