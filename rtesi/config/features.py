@@ -26,6 +26,7 @@ _KEYS = {
     "decoder": ("file", "decoder"),
 }
 _USUAL_BAND, _ANY_BAND, _PHASE_BAND = (1, 40), (0.01, 100), (0.5, 40)
+_FREQUENCY_WINDOW = 0.8  # seconds over which a phase's advance is averaged
 _ADD_METHOD = 'Add method = "adaptive".'
 
 
@@ -145,6 +146,8 @@ def _with_band(reader: Reader, feature: Feature) -> Feature:
         if is_wide(feature.at_alpha_peak(ALPHA_PEAKS[0]).band):
             raise reader.error("has a delay, which only bands within 1 to 40 Hz take. Remove it.")
         feature = replace(feature, delay=reader.number("delay", 0.03, 1))
+    if kind == "phase" and feature.is_adaptive:
+        return replace(feature, window=_FREQUENCY_WINDOW)
     has_window = "window" in _KEYS[kind]
     return replace(feature, window=reader.number("window", 0.2, 60, 2) if has_window else 0)
 

@@ -35,22 +35,20 @@ class Forecast:
     def __init__(self, band: tuple[float, ...], lead: float) -> None:
         low, high = band
         self._centre, width = (low + high) / 2, high - low
-        self._length = int(np.clip(4 * OUTPUT_SFREQ / self._centre, 40, MAX_LENGTH))
-        self._length = max(self._length, min(round(2 * OUTPUT_SFREQ / width), MAX_LENGTH))
+        length = max(40, int(4 * OUTPUT_SFREQ / self._centre), round(2 * OUTPUT_SFREQ / width))
+        self._length = min(length, MAX_LENGTH - 1)
         self._shape, self._gains = band_shape(_HZ, low, high), response(_HZ)
         self._squares = abs(self._gains) ** 2
         # The preprocessing's gain and delay are undone: the phase is that at the scalp.
         undone = self._gains.conj() / (self._squares + 1e-4)
         self._now = 2 * self._shape * (_HZ > 0) * undone * np.exp(2j * np.pi * _HZ * lead)
-        self._later = self._now * np.exp(1j * np.pi * (_HZ - self._centre) / self._centre)
         offsets = abs(abs(_HZ) - self._centre) / width
         self._is_flank = (offsets > 0.6) & (offsets < _FLANK) & (self._squares > 0.2)
 
     def taps(self, spectrum: Floats | None) -> list[Analytic]:
         """Return three filters, newest sample first. With no spectrum, a usual one is assumed.
 
-        The first gives the analytic signal. The second is ahead of it by pi times the rhythm's
-        relative distance from the band's centre. The third gives the first over its RMS error.
+        They give the analytic signal, that one sample before, and the first over its RMS error.
         """
         in_band = self._shape * self._squares
         background = self._squares * self._centre / np.maximum(abs(_HZ), 0.5)
@@ -59,13 +57,13 @@ class Forecast:
         density = measured @ in_band / (in_band @ in_band)
         seen = measured + density * (_PRIOR * in_band + 1e-5)
         lags = np.fft.ifft(seen).real[: self._length]
-        wanted = np.fft.ifft(seen * np.array([self._now, self._later]))[:, : self._length]
-        now, later = solve_toeplitz(lags, wanted.T).T
+        wanted = np.fft.ifft(seen * self._now)[: self._length]
+        now = solve_toeplitz(lags, wanted)
 
         whole = np.mean(seen * abs(self._now) ** 2)
-        explained = (now @ wanted[0].conj()).real
+        explained = (now @ wanted.conj()).real
         floor = np.median(measured[self._is_flank] / background[self._is_flank])
         noise = min(whole, np.mean(floor * background * abs(self._now) ** 2))
         error = (whole - explained + noise * explained / whole) ** 0.5
         # A forecast shrinks towards zero. Scaled back, its amplitudes are true on average.
-        return [now * (whole / explained) ** 0.5, later, now / error * is_known]
+        return [now * (whole / explained) ** 0.5, np.append(0, now), now / error * is_known]

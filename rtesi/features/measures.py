@@ -59,7 +59,7 @@ def measures_of(feature: Feature, rows: list[int]) -> list[Measure]:
         case "phase":
             both: list[Measure] = [lambda z, _: _angle(z[rows[0]]), lambda z, _: abs(z[rows[0]])]
             if feature.is_adaptive:
-                return [*both, _certainty(rows[2]), _frequency(rows[0], rows[1], *feature.band)]
+                return [*both, _certainty(rows[2]), _frequency(rows[0], rows[1], feature)]
             return both
         case "band_power":
             measure = _band_power(rows, len(feature.rois))
@@ -110,11 +110,16 @@ def _certainty(row: int) -> Measure:
     return measure
 
 
-def _frequency(now: int, later: int, low: float, high: float) -> Measure:
-    centre = (low + high) / 2
+def _frequency(now: int, before: int, feature: Feature) -> Measure:
+    """Give the phase's mean advance from sample to sample, weighted by the amplitude.
+
+    A forecast's own advance would lean towards the frequency that the baseline had.
+    """
+    average = MovingAverage(feature.window / 2).update
 
     def measure(z: Sequence[Any], _: Mapping[str, Any]) -> Any:
-        return _clipped(centre * (1 + _angle(z[later] * z[now].conjugate()) / math.pi), low, high)
+        advance = average(z[now] * z[before].conjugate() / (abs(z[before]) + TINY))
+        return _clipped(OUTPUT_SFREQ / math.tau * _angle(advance), *feature.band)
 
     return measure
 

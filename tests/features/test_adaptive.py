@@ -13,8 +13,17 @@ from rtesi.head.electrodes import locate
 from rtesi.head.sites import CAP_19, CAP_32
 from rtesi.head.sources import template_sources
 from rtesi.offline.phases import circular_error
-from rtesi.pipeline.changes import SetFeatures
-from tests.support import CALM, SFREQ, alpha, pipeline, resting_eeg, rhythm, run_through
+from rtesi.pipeline.changes import SetFeatures, SetNotice
+from tests.support import (
+    CALM,
+    SFREQ,
+    alpha,
+    features_of,
+    pipeline,
+    resting_eeg,
+    rhythm,
+    run_through,
+)
 
 HAND = np.array([-38, -22, 54])
 REST, BASELINE = resting_eeg(20, person=CALM), resting_eeg(20, seed=1, person=CALM)
@@ -54,6 +63,18 @@ def test_the_forecast_follows_a_rhythm_that_the_baseline_lacks(run):
     bias, deviation = circular_error((result["phase"] - 24 * np.pi * result.times)[400:])
     assert abs(bias) < 6
     assert deviation < 12
+
+
+@pytest.mark.parametrize("notice", [0.003, 0.05, 0.1])
+def test_a_trigger_that_is_scheduled_far_ahead_hits_a_rhythm_that_has_just_set_in(notice):
+    trough = {"name": "trough", "feature": "phase", "phase": np.pi, "refractory": 0.3}
+    gate = {"gate": "phase.certainty", "above": 0.9}
+    live = pipeline([hand("phase")], [trough | gate], baseline=BASELINE, hop=0.008, **FAST)
+    live.apply(SetNotice(notice))
+    hops = features_of(live, REST[:, :1000] + rhythm("postcentral-lh", 4, is_whole=True))
+    due = np.array([(2 * k + 1) / SFREQ + e.lead for k, hop in enumerate(hops) for e in hop.events])
+    assert len(due) > 4
+    assert np.sin(2 * np.pi * 10 * due).max() < -np.cos(np.radians(30))
 
 
 def test_certainty_is_low_where_the_phase_errs(run):
