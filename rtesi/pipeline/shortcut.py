@@ -126,6 +126,12 @@ class Shortcut:
         signals: list[list[complex]] = self._complex.take(self._picks).tolist()
         return signals
 
+    def rehearse(self) -> None:
+        """Go through a hop of zeros, which changes nothing, and leaves the CPU's caches warm."""
+        self.add(np.zeros(self._jumps.shape, np.float32), 0)
+        self.regions()
+        self.signals()
+
     def _set_filters(self) -> None:
         def reading(filters: Floats) -> Floats:
             corrected = filters if self._mixing is None else self._mixing @ filters

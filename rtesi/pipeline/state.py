@@ -80,6 +80,11 @@ class StreamState:
         """The channels that have been found failing, and their faults."""
         return self.cleaner.bads if self.cleaner else {}
 
+    @property
+    def shortcut(self) -> Shortcut | None:
+        """The shortcut that is prepared for the next hop, if one is."""
+        return self._prepared[0] if self._prepared else None
+
     def preprocess(self, volts: Floats) -> Floats | None:
         """Take (times, channels), up to the hop's end. There, return the whole hop, filtered."""
         volts, unreadable = self.nan_filler.fill(volts)
