@@ -1,5 +1,7 @@
 """The daemon's output, over real LSL and ZeroMQ."""
 
+import time
+
 import msgpack
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from rtesi import Localizer
 from rtesi.head.sites import CAP_32
 from rtesi.io.files.reader import Recording
 from tests.support import (
+    CALM,
     SFREQ,
     Amplifier,
     assert_close,
@@ -50,6 +53,20 @@ def test_the_live_output_equals_localize_across_self_calibration(daemon, subscri
         assert_close(joined(messages, "data"), offline["power"], 1e-5)
         assert [" ".join(message.flags) for message in messages] == offline["flags"].tolist()
     assert (messages[0].flags, messages[-1].flags) == (("warming-up", "uncalibrated"), ())
+
+
+def test_samples_that_come_one_by_one_in_real_time_give_the_same_results(daemon, subscribe):
+    eeg = resting_eeg(3, person=CALM)
+    with Amplifier() as amplifier:
+        daemon("--model", "sloreta")
+        client = subscribe("regions")
+        for sample in 1e6 * eeg.T:
+            amplifier.push(sample[:, None])
+            time.sleep(1 / SFREQ)
+        messages = take(client, 150)
+    expected = Localizer(CAP_32, SFREQ, "sloreta").push(eeg)
+    assert_close(joined(messages, "data"), joined(expected, "regions"))
+    assert [message.flags for message in messages] == [each.flags for each in expected]
 
 
 def test_every_topic_carries_the_same_hops_with_their_timestamps(daemon, subscribe):

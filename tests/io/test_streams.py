@@ -51,6 +51,20 @@ def received(values, flags=(), **stream):
         return estimates
 
 
+def test_a_pull_goes_on_after_the_samples_that_the_last_one_got():
+    values = np.arange(320.0).reshape(32, 10)
+    with Amplifier() as amplifier:
+        found = listed(pylsl.resolve_byprop("source_id", amplifier.source_id, timeout=PATIENCE))
+        (inlet := Inlet(*next(iter(found.items())))).open()
+        first = amplifier.push(values[:, :3])
+        inlet.pull(3, PATIENCE)
+        assert inlet.pull(10, 0.01, n_kept=3)[1] == first.tolist()
+        later = amplifier.push(values[:, 3:])
+        pulled, stamps = inlet.pull(10, PATIENCE, n_kept=3)
+    np.testing.assert_array_equal(pulled.T, values)
+    assert stamps == [*first, *later]
+
+
 def assert_same(estimates, clean, tolerance=0.01):
     assert [e.flags for e in estimates] == [e.flags for e in clean]
     settled = [[e for e in run if "warming-up" not in e.flags] for run in (estimates, clean)]

@@ -37,6 +37,14 @@ class Kept(Output):
 
 def share_by_the_shortcut(play, **how):
     early, staged = (Kept(pipeline(*TABLES, **how), is_urgent) for is_urgent in (True, False))
+    step = early.live.step
+
+    def rehearse_and_step(values, out):
+        if shortcut := early.live.state.shortcut:
+            shortcut.rehearse()
+        step(values, out)
+
+    early.live.step = rehearse_and_step
     for out in early, staged:
         play(out.live, out)
     assert early.facts == staged.facts
