@@ -24,7 +24,7 @@ _SKIRT = -14.0  # the logarithm of its least height, so that no source is ever q
 _NET_MOMENT = 0.5  # of a patch's current; the rest cancels between the walls of its folds
 _FLOOR = 0.003  # of a dipole's current, when it is surely not there
 _TRUE_RADIUS, _STRETCH, _MOST_RADIUS = 0.028, 1.15, 0.12
-_LEAST_UNCALIBRATED, _DOUBTFUL = 0.02, 0.035
+_RADIUS_BY_STRENGTH, _DOUBTFUL = 0.0033, 0.035
 _HALF_OPEN = 4.0  # the logarithm of the energy at which half of a dipole's current is shown
 
 
@@ -88,15 +88,15 @@ class DipoleAdapter(SpectrumAdapter):
             (output[:, 9 + RANK :] / scales).dot(self._to_scalp),
             patches,
             squares,
-            [self._error_radius(radius) for radius in radii],
+            list(map(self._error_radius, radii, output[:, 5].tolist())),
         )
 
-    def _error_radius(self, radius: float) -> float:
+    def _error_radius(self, radius: float, strength: float) -> float:
         """Correct the network's radius: on real EEG small ones were too large, large too small."""
         radius = _TRUE_RADIUS * math.pow(radius / _TRUE_RADIUS, _STRETCH)
-        # With no baseline, a weak peak may well be a resting rhythm, and a sharp one a large patch.
+        # With no baseline, a weak peak may be a resting rhythm, and a strong one a large patch.
         if not self._is_calibrated:
-            radius = max(_LEAST_UNCALIBRATED, radius, radius * radius / _DOUBTFUL)
+            radius = max(_RADIUS_BY_STRENGTH * strength, radius, radius * radius / _DOUBTFUL)
         return min(radius, _MOST_RADIUS)
 
     def no_dipoles(self, count: int) -> Dipoles:

@@ -92,7 +92,7 @@ def _read(file: Path, options: Options) -> _Run:
         for method in _METHODS
         for side, sign in _SIDES.items()
     ]
-    playback = Playback(file, replace(options, hop=0.05, plan=Plan.parse(tables, [])))
+    playback = Playback(file, replace(options, plan=Plan.parse(tables, [])))
     recording, selection, kept = playback.recording, playback.pipeline.selection, FeatureCollector()
     for _ in playback.play(kept):
         pass
