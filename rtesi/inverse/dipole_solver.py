@@ -23,9 +23,11 @@ _PATCH_WIDTH = 0.006  # sigma of the Gaussian as which a dipole is drawn on the 
 _SKIRT = -14.0  # the logarithm of its least height, so that no source is ever quite silent
 _NET_MOMENT = 0.5  # of a patch's current; the rest cancels between the walls of its folds
 _FLOOR = 0.003  # of a dipole's current, when it is surely not there
-_TRUE_RADIUS, _STRETCH, _MOST_RADIUS = 0.028, 1.15, 0.12
-_RADIUS_BY_STRENGTH, _DOUBTFUL = 0.0033, 0.035
 _HALF_OPEN = 4.0  # the logarithm of the energy at which half of a dipole's current is shown
+_TRUE_RADIUS, _STRETCH, _MOST_RADIUS = 0.028, 1.15, 0.12
+# With no calibration, in metres:
+_WEAK, _BY_STRENGTH = 4.3, 0.008  # the least radius, for each unit of strength beyond a weak one
+_BY_CHANNEL = 0.00185  # times the channels, the radius from which it is widened
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class DipoleAdapter(SpectrumAdapter):
         self, head: Head, noise_cov: Floats, settings: AdapterSettings, baseline: Samples | None
     ) -> None:
         super().__init__(head, noise_cov, settings)
-        self._is_calibrated = baseline is not None
+        self._is_calibrated, self._doubtful = baseline is not None, _BY_CHANNEL * len(head.ch_names)
         self._inputs = inputs = DipoleInputs(head, baseline)
         self.static_inputs, self._to_scalp = inputs.static_inputs, inputs.to_scalp
         offsets = (head.sources.positions - inputs.centre) / _PATCH_WIDTH
@@ -94,9 +96,10 @@ class DipoleAdapter(SpectrumAdapter):
     def _error_radius(self, radius: float, strength: float) -> float:
         """Correct the network's radius: on real EEG small ones were too large, large too small."""
         radius = _TRUE_RADIUS * math.pow(radius / _TRUE_RADIUS, _STRETCH)
-        # With no baseline, a weak peak may be a resting rhythm, and a strong one a large patch.
+        # With no baseline, a strong peak may be a large patch. A vague one may be a resting rhythm,
+        # which few channels cannot tell from a weak source.
         if not self._is_calibrated:
-            radius = max(_RADIUS_BY_STRENGTH * strength, radius, radius * radius / _DOUBTFUL)
+            radius = max(_BY_STRENGTH * (strength - _WEAK), radius, radius**2 / self._doubtful)
         return min(radius, _MOST_RADIUS)
 
     def no_dipoles(self, count: int) -> Dipoles:
@@ -155,7 +158,10 @@ class DipoleSolver(SpectrumSolver):
     def radius_and_explained(self, referenced: Floats, source: int) -> tuple[float, float]:
         assert self._solved
         (dipoles, which), newest = self._strongest_at(source), referenced[-LENGTH:]
-        course = self._solved.newest(len(newest)).dot(dipoles.filters[which])
+        if dipoles is self._newest:
+            course = self._courses[which, self._end - len(newest) : self._end].astype(float)
+        else:
+            course = self._solved.newest(len(newest)).dot(dipoles.filters[which])
         field = dipoles.fields[which]
         energy, shared = course.dot(course) * field.dot(field), course.dot(newest.dot(field))
         return dipoles.radii[which], explained_share(newest, float(energy), float(shared))

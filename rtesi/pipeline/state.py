@@ -197,7 +197,7 @@ class StreamState:
         """Do all that can wait until a hop's results are out. `named` are the named channels."""
         self.history.extend(hop.eeg)
         self.sources.precompute()
-        self._blanker.end_hop(self._hop_length / self._sfreq)
+        self._blanker.end_hop()
         for event in self._feedback.newest.events:
             if event.stimulates:
                 self._blanker.expect(event.lead + self._options.amplifier_delay - 1 / self._sfreq)

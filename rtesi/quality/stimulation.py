@@ -13,7 +13,7 @@ _SPAN = 0.01  # seconds over which a jump is measured, so that the rate does not
 _LEAST_JUMP, _JUMP_RATIO = 5e-4, 40  # volts, and times the median channel's usual jump
 _LEAST_TAIL, _TAIL_RATIO = 6e-5, 6  # likewise, for what is left of a pulse when blanking ends
 _BEFORE, _LONGEST = 0.002, 0.2  # seconds: blanked before an announced pulse, and at most after any
-_USUAL_TIME = 1.0
+_USUAL_TIME, _USUAL_EVERY = 1.0, 0.05  # seconds over which, and how often, the usual jump is taken
 _OVERLONG = 0.06  # seconds of blanking beyond the least: more like electrodes that go to a rail
 
 _LEAST_TACS, _TACS_RATIO = 4e-4, 12  # volts, and times the median channel's RMS at rest
@@ -37,7 +37,7 @@ class PulseBlanker:
         self._is_held: Mask = np.zeros(n_channels, bool)
         self._offsets: Floats | None = None
         self._announced: list[int] = []
-        self._count = self._n_held = self._quiet_from = 0
+        self._count = self._n_held = self._quiet_from = self._measured_at = 0
         self._usual, self._jumps = 0.0, np.zeros((1, n_channels))
         self.limit = math.inf
         """The jump, in volts, that several channels must make for a pulse."""
@@ -93,13 +93,16 @@ class PulseBlanker:
         self._last = volts[-1]
         return volts
 
-    def end_hop(self, seconds: float) -> None:
+    def end_hop(self) -> None:
         """Follow the usual jump. The limit changes only here, whatever the stream's chunks are."""
-        if not self._is_eeg or self._count <= self._span:
+        seconds = (self._count - self._measured_at) / self._sfreq
+        if (
+            not self._is_eeg
+            or self._count <= self._span
+            or (self._usual and seconds < _USUAL_EVERY)
+        ):
             return
-        jumps = abs(self._jumps[-1])
-        jumps.sort()
-        jump = jumps.item(len(jumps) // 2)
+        jump, self._measured_at = float(median(abs(self._jumps[-1]))), self._count
         if self._usual:  # a pulse must not raise it, but a lasting change must
             share = min(1, max(seconds / _USUAL_TIME, seconds * self._sfreq / self._count))
             self._usual += share * (min(jump, 5 * self._usual) - self._usual)
