@@ -3,6 +3,7 @@
 On Linux a server process makes those once, and each command is a fork of it.
 """
 
+import contextlib
 import multiprocessing
 import os
 import runpy
@@ -23,7 +24,8 @@ class Fork:
         context.set_forkserver_preload(["tests.preloaded"])
         given = session, module, arguments, paths, dict(os.environ)
         self._process = context.Process(target=_run, args=given)
-        self._process.start()
+        with contextlib.chdir(Path(__file__).parents[1]):  # where the server finds its module
+            self._process.start()
         self.pid = self._process.pid
 
     def poll(self):
@@ -43,7 +45,6 @@ class Fork:
 
 
 def _run(session, module, arguments, paths, environment):
-    os.chdir(Path(__file__).parents[1])
     os.environ.clear()
     os.environ.update(environment)
     for stream, path in zip((sys.stdout, sys.stderr), paths, strict=True):

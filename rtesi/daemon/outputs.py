@@ -109,12 +109,15 @@ class LiveOutput(Output):
             self._send(b"power", flags, {"data": power, "peak": fields})
         if publisher.wants(b"sources"):
             self._send(b"sources", flags, {"data": estimator.currents})
+        if not ((wants_traces := b"eeg" in publisher.subscribed) or self._sinks):
+            return
+        regions = estimator.regions(hop)
         for sink in self._sinks:
-            sink.send_regions(estimator.regions(hop), self._timestamp - hop.lag)
+            sink.send_regions(regions, self._timestamp - hop.lag)
             self._has_sent = True
-        if b"eeg" in publisher.subscribed:
+        if wants_traces:
             is_flagged = not wire.SPOILING.isdisjoint(flags)
-            self._traces.append((hop.filtered, estimator.regions(hop), [is_flagged] * len(hop.eeg)))
+            self._traces.append((hop.filtered, regions, [is_flagged] * len(hop.eeg)))
 
     def flush(self, hop: Hop) -> None:
         metrics = self._metrics

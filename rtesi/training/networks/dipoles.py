@@ -89,14 +89,18 @@ class Dipoles(Network):
         self.pairs = fixed(torch.eye(_N_FREQUENCIES).repeat_interleave(2, 0).numpy())
         self.habits = nn.Parameter(torch.zeros(_N_FREQUENCIES, 2))
         self.attend = nn.Conv1d(10 + _CONTEXT, 24, 3, padding=1)
-        self.weigh = Mlp(48, 24, 2 + _SUMMARY, [1] + [0] * 9, gain=[2] + [1] * 9)
+        # Each `shift` and `gain` gives an output its usual value and range before any training.
+        rest = 1 + _SUMMARY
+        self.weigh = Mlp(48, 24, 1 + rest, shift=[1] + [0] * rest, gain=[2] + [1] * rest)
         n_facts = _CONTEXT + _SUMMARY + 4
         self.distrust = Mlp(n_facts, 16, 4, shift=[-6, -4, 0, -5])
         self.rival = Mlp(5, 12, 1, shift=1.0)
         self.judge = Mlp(n_facts + 6, 32, _HIDDEN + 3, shift=[0] * _HIDDEN + [2, -0.3, 0.5])
         self.read = nn.Parameter(torch.randn(_HIDDEN, 8) / 3)
         self.nudge = nn.Parameter(torch.randn(1, _HIDDEN) / 10)
-        self.decide = Mlp(n_facts + 6 + 13, 64, 6, [-1, 0, 0, *[0.1] * 3], [2, 1, 1, *[0.1] * 3])
+        self.decide = Mlp(
+            n_facts + 6 + 13, 64, 6, shift=[-1, 0, 0, 0.1, 0.1, 0.1], gain=[2, 1, 1, 0.1, 0.1, 0.1]
+        )
 
     def forward(self, *inputs: Tensor) -> Tensor:
         """Return a row for each dipole, with the columns that docs/training.md lists.

@@ -26,6 +26,7 @@ class Scaled:
 
 
 def scaled(values: Tensor, gain: float = 1, shift: float = 0) -> Scaled:
+    """Give all columns one gain and one shift."""
     return Scaled(values, [gain] * values.shape[-1], [shift] * values.shape[-1])
 
 
