@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from types import SimpleNamespace as Record
 
 import numpy as np
 import pytest
@@ -16,10 +15,7 @@ pytestmark = pytest.mark.xdist_group("training")  # one process loads the ONNX e
 
 
 @pytest.mark.parametrize("version", [2, 3, 4])
-def test_a_checkpoint(tmp_path, monkeypatch, version):
-    if version > 2:  # all three are of one network, whose export is slow
-        monkeypatch.setattr(trainer, "export_model", lambda *given: Record(training=given[-1]))
-        monkeypatch.setattr(trainer, "save_bundle", lambda *_: None)
+def test_a_checkpoint(tmp_path, version):
     path = shutil.copy(FIXTURES / f"checkpoint-{version}.npz", tmp_path / "checkpoint.npz")
     with np.load(path) as arrays:
         steps = json.loads(str(arrays["header"]))["steps"]

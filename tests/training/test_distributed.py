@@ -5,17 +5,11 @@ import subprocess
 import sys
 
 import numpy as np
-import pytest
 import torch
 
 from rtesi.daemon.launch import free_addresses
 from rtesi.head.caps import protocol_head
-from rtesi.training import trainer
 from rtesi.training.task import TRAINING, Task
-
-pytestmark = pytest.mark.xdist_group("training")  # one process loads the ONNX exporter
-
-MEAN_GRADIENT = "optimizer/dense.weight/exp_avg"
 
 
 def torchrun(out, steps):
@@ -33,23 +27,19 @@ def torchrun(out, steps):
     )
 
 
-def test_two_processes_resume_a_run_and_share_their_gradients(tmp_path):
-    def saved(name):
-        with np.load(tmp_path / "checkpoint.npz") as arrays:
-            return arrays[name]
+def test_two_processes_share_their_gradients_and_resume(tmp_path):
+    first = torchrun(tmp_path, 1)
+    assert first.stdout.count("ONNX matches torch") == 1, first.stderr
+    with np.load(tmp_path / "checkpoint.npz") as arrays:
+        shared = arrays["optimizer/dense.weight/exp_avg"].ravel()
 
+    torch.manual_seed(0)
     task = Task("bilstm", 0, protocol_head(90), "lstm-single")
-    trainer.train(task, tmp_path, trainer.Budget(1, 1), lambda _: None)
-    network, before = task.network(), saved(MEAN_GRADIENT)
-    network.load_state_dict({k: torch.tensor(saved(f"weights/{k}")) for k in network.state_dict()})
-
-    result = torchrun(tmp_path, 2)
-    assert result.stdout.count("ONNX matches torch") == 1, result.stderr
-    assert "Resuming after step 1, on 2 x CPU" in result.stderr
-    record = json.loads((tmp_path / "manifest.json").read_text())["training"]
-    assert (record["steps"], record["processes"]) == (2, 2)
-
-    shared = (saved(MEAN_GRADIENT) - 0.9 * before).ravel()
-    losses = (network.loss(task.batch(TRAINING, index))[0] for index in (2, 3))
+    network = task.network()
+    losses = (network.loss(task.batch(TRAINING, index))[0] for index in (0, 1))
     one, other = (torch.autograd.grad(loss, network.dense.weight)[0].ravel() for loss in losses)
     assert np.corrcoef(shared, one + other)[0, 1] > 0.99 > np.corrcoef(shared, one)[0, 1]
+
+    assert "Resuming after step 1, on 2 x CPU" in torchrun(tmp_path, 3).stderr
+    record = json.loads((tmp_path / "manifest.json").read_text())["training"]
+    assert (record["steps"], record["processes"]) == (3, 2)
