@@ -9,6 +9,8 @@ from rtesi.config.places import PLACE_KEYS, Roi, read_pair, read_place
 from rtesi.config.tables import Reader
 
 AMPLITUDE, CERTAINTY, FREQUENCY = ".amplitude", ".certainty", ".frequency"
+FREQUENCY_WINDOW = 0.8
+"""The seconds over which an adaptive phase's advance is averaged, for its frequency."""
 LINKS = ("coherence", "imaginary_coherence", "phase_locking")
 ALPHA_PEAKS = (7.0, 13.5)
 """The frequencies, in Hz, between which a person's alpha peak is sought."""
@@ -26,7 +28,6 @@ _KEYS = {
     "decoder": ("file", "decoder"),
 }
 _USUAL_BAND, _ANY_BAND, _PHASE_BAND = (1, 40), (0.01, 100), (0.5, 40)
-_FREQUENCY_WINDOW = 0.8  # seconds over which a phase's advance is averaged
 _ADD_METHOD = 'Add method = "adaptive".'
 
 
@@ -61,6 +62,12 @@ class Feature:
             return [f"{self.name}.{each}" for each in self.decoder.classes]
         extras = (AMPLITUDE, CERTAINTY, FREQUENCY) if self.is_adaptive else (AMPLITUDE,)
         return [self.name, *(self.name + extra for extra in extras if self.kind == "phase")]
+
+    @property
+    def averaging_time(self) -> float:
+        """The seconds that its moving averages need to settle; 0 if it has none."""
+        has_frequency = self.kind == "phase" and self.is_adaptive
+        return FREQUENCY_WINDOW if has_frequency else self.window + self.smoothing
 
     def at_alpha_peak(self, peak: float) -> Self:
         """Return the feature with its band in Hz, for a person with this alpha peak."""
@@ -146,8 +153,6 @@ def _with_band(reader: Reader, feature: Feature) -> Feature:
         if is_wide(feature.at_alpha_peak(ALPHA_PEAKS[0]).band):
             raise reader.error("has a delay, which only bands within 1 to 40 Hz take. Remove it.")
         feature = replace(feature, delay=reader.number("delay", 0.03, 1))
-    if kind == "phase" and feature.is_adaptive:
-        return replace(feature, window=_FREQUENCY_WINDOW)
     has_window = "window" in _KEYS[kind]
     return replace(feature, window=reader.number("window", 0.2, 60, 2) if has_window else 0)
 

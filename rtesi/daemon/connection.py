@@ -103,13 +103,15 @@ class Connection:
     def _pull(self) -> tuple[Values, list[float]]:
         """Wait for the rest of the hop. Just before it is due, rehearse the shortcut."""
         state, n_kept = self.pipeline.state, 0
-        wait = self._arrivals.earliest_next() - _REHEARSAL_LEAD - local_clock()
-        if state.shortcut and 0 < wait < _PULL_TIMEOUT:
+        if state.shortcut and 0 < (wait := self._time_to_rehearsal()) < _PULL_TIMEOUT:
             values, stamps = self.inlet.pull(state.n_missing, wait)
             if (n_kept := len(stamps)) == state.n_missing:
                 return values, stamps
             state.shortcut.rehearse()
         return self.inlet.pull(state.n_missing, _PULL_TIMEOUT, n_kept)
+
+    def _time_to_rehearsal(self) -> float:
+        return float(self._arrivals.earliest_next() - _REHEARSAL_LEAD - local_clock())
 
     def _receive(self, values: Values, stamps: list[float], is_skipped: bool = False) -> None:
         """Localize samples that have just been pulled, and record them whatever happens."""

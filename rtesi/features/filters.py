@@ -154,7 +154,7 @@ def _scaled_mean(course: Floats, scale: Scale | None) -> float:
 
 def _settling_time(feature: Feature) -> float:
     filters = max((band.settling_time for band in wide_bands(feature)), default=0)
-    return feature.window + feature.smoothing + filters
+    return feature.averaging_time + filters
 
 
 def _delay(feature: Feature) -> float:

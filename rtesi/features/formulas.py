@@ -24,7 +24,7 @@ class Formulas:
         n_signals: int,
     ) -> None:
         names = [name for each in features for name in each.names]
-        averaged = (each for each in features if each.window or each.smoothing)
+        averaged = (each for each in features if each.averaging_time)
         # Of a phase's values only the last, its frequency, has an average.
         needed = {name for each in averaged for name in (each.names[-1], *each.operands)}
         self._averaged = {name: measure for name, measure in measures.items() if name in needed}

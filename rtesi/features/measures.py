@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from rtesi.arrays import Analytic, Floats
-from rtesi.config.features import Feature
+from rtesi.config.features import FREQUENCY_WINDOW, Feature
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.features.tracing import Traced
 
@@ -59,7 +59,7 @@ def measures_of(feature: Feature, rows: list[int]) -> list[Measure]:
         case "phase":
             both: list[Measure] = [lambda z, _: _angle(z[rows[0]]), lambda z, _: abs(z[rows[0]])]
             if feature.is_adaptive:
-                return [*both, _certainty(rows[2]), _frequency(rows[0], rows[1], feature)]
+                return [*both, _certainty(rows[2]), _frequency(rows[0], rows[1], *feature.band)]
             return both
         case "band_power":
             measure = _band_power(rows, len(feature.rois))
@@ -110,16 +110,16 @@ def _certainty(row: int) -> Measure:
     return measure
 
 
-def _frequency(now: int, before: int, feature: Feature) -> Measure:
+def _frequency(now: int, before: int, low: float, high: float) -> Measure:
     """Give the phase's mean advance from sample to sample, weighted by the amplitude.
 
     A forecast's own advance would lean towards the frequency that the baseline had.
     """
-    average = MovingAverage(feature.window / 2).update
+    average = MovingAverage(FREQUENCY_WINDOW / 2).update
 
     def measure(z: Sequence[Any], _: Mapping[str, Any]) -> Any:
         advance = average(z[now] * z[before].conjugate() / (abs(z[before]) + TINY))
-        return _clipped(OUTPUT_SFREQ / math.tau * _angle(advance), *feature.band)
+        return _clipped(OUTPUT_SFREQ / math.tau * _angle(advance), low, high)
 
     return measure
 

@@ -92,7 +92,7 @@ def _feature(feature: Feature) -> str:
     if feature.rois:
         method = "adaptive" if feature.is_adaptive else "fixed"
         parts.append(f"{listing([*map(_place, feature.rois)])}, by {method} spatial filters")
-    parts += [f"over {feature.window:g} s"] * bool(feature.window and feature.kind != "phase")
+    parts += [f"over {feature.window:g} s"] * bool(feature.window)
     parts += [f"smoothed with a time constant of {feature.smoothing:g} s"] * bool(feature.smoothing)
     parts += [f"as a {feature.scale} against the calibration"] * bool(feature.scale)
     return f"{feature.name}: {'; '.join(parts)}."

@@ -36,10 +36,14 @@ def signal(sites, sfreq, montage=None):
     return eeg, Localizer(sites, sfreq, "sloreta", 0.125, montage=montage).push(eeg)
 
 
+def inlet_of(amplifier):
+    found = listed(pylsl.resolve_byprop("source_id", amplifier.source_id, timeout=PATIENCE))
+    return Inlet(*next(iter(found.items())))
+
+
 def received(values, flags=(), **stream):
     with Amplifier(**stream) as amplifier:
-        found = listed(pylsl.resolve_byprop("source_id", amplifier.source_id, timeout=PATIENCE))
-        inlet = Inlet(*next(iter(found.items())))
+        inlet = inlet_of(amplifier)
         options = Options("sloreta", 0.125, **dict(flags))
         pipeline = PipelineFactory(options).build(inlet.header)
         inlet.open()
@@ -54,8 +58,7 @@ def received(values, flags=(), **stream):
 def test_a_pull_goes_on_after_the_samples_that_the_last_one_got():
     values = np.arange(320.0).reshape(32, 10)
     with Amplifier() as amplifier:
-        found = listed(pylsl.resolve_byprop("source_id", amplifier.source_id, timeout=PATIENCE))
-        (inlet := Inlet(*next(iter(found.items())))).open()
+        (inlet := inlet_of(amplifier)).open()
         first = amplifier.push(values[:, :3])
         inlet.pull(3, PATIENCE)
         assert inlet.pull(10, 0.01, n_kept=3)[1] == first.tolist()
