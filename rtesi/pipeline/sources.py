@@ -14,7 +14,7 @@ from rtesi.dsp.window import RingBuffer, SlidingPower
 from rtesi.pipeline.estimate import Peak
 from rtesi.pipeline.operator import Operator
 
-_LOOK_AHEAD = 1.0  # seconds by which a file's currents may trail its other results
+_LOOK_AHEAD = 1.0  # seconds by which a file's currents trail its other results, at least
 
 
 @dataclass(slots=True)
@@ -104,6 +104,8 @@ class SourceEstimator:
             self._n_waiting += len(hop.eeg)
             self._solver.look_ahead(hop.eeg, hop.operator.adapter, self._executor)
         n_kept = _LOOK_AHEAD * OUTPUT_SFREQ if hop and self._executor else -1
+        if self._n_waiting < 2 * n_kept:  # many hops in a row find the CPU's caches warm
+            return
         while self._waiting and self._n_waiting > n_kept:
             oldest = self._waiting.popleft()
             self._n_waiting -= len(oldest.eeg)
