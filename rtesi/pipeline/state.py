@@ -14,6 +14,7 @@ from rtesi.dsp.window import History, RingBuffer
 from rtesi.features.extractor import HISTORY_LENGTH, FeatureExtractor
 from rtesi.features.spoiled import SpoiledStretches
 from rtesi.features.taps import MAX_LENGTH
+from rtesi.pipeline.deadlines import FlagDeadlines
 from rtesi.pipeline.operator import Operator
 from rtesi.pipeline.output import Output
 from rtesi.pipeline.scaler import Scaler, Values
@@ -22,14 +23,9 @@ from rtesi.pipeline.sources import Hop, SourceEstimator
 from rtesi.pipeline.wide_bands import WideBands
 from rtesi.quality.artifacts import ArtifactCleaner
 from rtesi.quality.drift import DriftMonitor
-from rtesi.quality.glitches import GlitchDetector
-from rtesi.quality.stimulation import PulseBlanker, TacsDetector
+from rtesi.quality.stimulation import PulseBlanker
 from rtesi.study.feedback import Feedback
 from rtesi.wire import SPOILING
-
-_LOW_PASS_TIME = 0.25  # seconds for which the low-pass filter remembers a blanked stretch
-_CLEANER_DELAY = 0.3  # seconds until a fault has passed the low-pass filter, and a block has ended
-_CLEANER_TAIL = 0.5  # seconds by which the cleaner's own flag outlasts a movement
 
 
 class StreamState:
@@ -52,8 +48,6 @@ class StreamState:
         self._blanker = PulseBlanker(
             sfreq, n_channels, options.pulse_duration, operator.head.is_eeg
         )
-        self._glitches = GlitchDetector(sfreq)
-        self._tacs, self._tacs_until = TacsDetector(sfreq, n_channels), 0
         self.wide = WideBands(sfreq, n_channels)
         self.wide.use(operator.features.kernel.wide)
         self._preprocessor = Preprocessor(sfreq, n_channels)
@@ -66,12 +60,14 @@ class StreamState:
         self._spoiled = SpoiledStretches()
         self.features = self._new_extractor(0)
         self.sources = SourceEstimator(operator, options.window, executor)
+        self._deadlines = FlagDeadlines(
+            sfreq, hop_length, n_channels, self._blanker, self.sources.window
+        )
         self.n_missing = hop_length
         """The input samples until the hop's end."""
         self.n_filtered = 0
         """The samples so far at the output rate."""
-        self._n_seen, self._gap_until, self._warm_from = 0, 0, self._memory
-        self._valid_from, self._artifact_until, self._is_resized = 0, 0, False
+        self._n_seen, self._valid_from, self._is_resized = 0, 0, False
         self._n_past = MAX_LENGTH + math.ceil(hop_length / sfreq * OUTPUT_SFREQ)
         self._past = RingBuffer(self._n_past, n_channels)  # what the features' band filters read
         self._shortcuts: dict[int, Shortcut] = {}  # by the hop's output samples
@@ -127,7 +123,7 @@ class StreamState:
         if self.monitor and self.cleaner:
             if (popping := self.cleaner.pops.popping) is not None:
                 self.monitor.count_pops(popping, len(eeg))
-            if self.cleaner.is_cap_dead or self._n_seen <= self._tacs_until:
+            if self.cleaner.is_cap_dead or self._deadlines.has_tacs(self._n_seen):
                 self.monitor.forget()
             elif self.cleaner.saw_wide_burst:
                 self.monitor.skip()
@@ -142,7 +138,7 @@ class StreamState:
     def describe_hop(self, sample: int, eeg: Floats, is_unit_doubtful: bool) -> Hop:
         """Return the hop that has just ended, with its flags."""
         if self._blanker.jumped:
-            self._note_jumps()
+            self._deadlines.note_jumps(self._n_seen, {*self._operator.dropped, *self.failing})
         flags = self._flags(self._n_seen, is_unit_doubtful)
         is_usable = SPOILING.isdisjoint(flags) and not (self.cleaner and self.cleaner.has_failed)
         if self._saw_artifact() and "artifact" not in flags:
@@ -226,10 +222,7 @@ class StreamState:
         if self.features.adapt(len(hop.eeg), hop.flags):
             self._shortcuts = {}
         if self.cleaner:
-            size = self.cleaner.model.resting_size or 0
-            if self._tacs.is_found(self.filtered, self._blanker.recent, size):
-                self._tacs_until = self._n_seen + self._hop_length + self._memory
-            self._prolong_artifact(self.cleaner)
+            self._deadlines.end_hop(self._n_seen, self.filtered, self.cleaner)
             self.cleaner.detect_bad_channels()
             if named != self.cleaner.named:
                 self.cleaner.use(self.cleaner.model, named)
@@ -240,15 +233,14 @@ class StreamState:
 
     def fit_for_baseline(self, filtered: Floats) -> Floats:
         """Return those of the newest hop's samples in which no start, gap or pulse still rings."""
-        if self._n_seen <= self._gap_until or self._is_stimulated(self._n_seen):
+        if self._deadlines.has_gap(self._n_seen) or self._deadlines.has_stimulation(self._n_seen):
             return filtered[:0]
         n_settled = round((self._n_seen / self._sfreq - SETTLING_TIME) * OUTPUT_SFREQ)
         return filtered[max(0, len(filtered) - n_settled) :]
 
     def mark_gap(self) -> None:
         """Flag the results until the filters and the window have forgotten a gap that is here."""
-        length = max(self._memory, self.n_missing)  # a long hop is flagged too
-        self._gap_until = max(self._gap_until, self._n_seen + length)
+        self._deadlines.note_gap(self._n_seen, self.n_missing)
         self.nan_filler.expect_step()
         self._prepared = None
 
@@ -262,7 +254,7 @@ class StreamState:
 
     def keep_gap_of(self, other: "StreamState") -> None:
         """Go on flagging a gap for as long as a state that has reached the same sample would."""
-        self._gap_until = max(self._gap_until, other._gap_until - other._n_seen + self._n_seen)
+        self._deadlines.keep_gap_of(other._deadlines, self._n_seen - other._n_seen)
 
     def use(self, operator: Operator, named: frozenset[int]) -> None:
         """Go on with another operator, keeping nothing that would be stale under it."""
@@ -283,55 +275,28 @@ class StreamState:
             self.features = self._new_extractor(n_valid)
         if operator.solver is not old.solver:
             self.sources = SourceEstimator(operator, self._options.window, self._executor)
-            self._warm_from = self._n_seen + self._memory
+            self._deadlines.warm_up(self._n_seen, self.sources.window)
 
     def _new_extractor(self, n_valid: int) -> FeatureExtractor:
         filters, wide = self._operator.features, self.wide.histories
         return FeatureExtractor(filters, self.history, wide, self._spoiled, n_valid)
 
-    @property
-    def _memory(self) -> int:
-        """The input samples for which a disturbance can show in the results."""
-        return round(max(self.sources.window, SETTLING_TIME) * self._sfreq)
-
-    @property
-    def _pulse_memory(self) -> float:
-        """The input samples for which a blanked stretch shows in the results."""
-        return max((self.sources.window + _LOW_PASS_TIME) * self._sfreq, self._hop_length)
-
     def _flags(self, n_seen: int, is_unit_doubtful: bool) -> tuple[str, ...]:
         """Return the flags but the cleaner's, for a hop that ends after that many input samples."""
         flags: tuple[str, ...] = ()
-        if n_seen < self._warm_from or is_unit_doubtful:
+        if self._deadlines.is_warming_up(n_seen) or is_unit_doubtful:
             flags += ("warming-up",)
         if self._operator.calibration is None:
             flags += ("uncalibrated",)
-        if n_seen <= self._gap_until or self.sources.has_failed:
+        if self._deadlines.has_gap(n_seen) or self.sources.has_failed:
             flags += ("gap",)
         if self.monitor and self.monitor.is_mismatched:
             flags += ("mismatch",)
-        if self._is_stimulated(n_seen):
+        if self._deadlines.has_stimulation(n_seen):
             flags += ("stimulation",)
-        is_overlong = n_seen - self._blanker.overlong_until < self._pulse_memory
-        if self._is_resized or is_overlong or n_seen <= self._artifact_until:
+        if self._is_resized or self._deadlines.has_artifact(n_seen):
             flags += ("artifact",)
         return flags
-
-    def _note_jumps(self) -> None:
-        """Flag an electrode's sudden fault, until the cleaner has examined it."""
-        onsets = self._glitches.onsets(self._blanker.jumped, self._n_seen)
-        is_new = onsets.difference(self._operator.dropped, self.failing)
-        if is_new and self._n_seen > self._gap_until and not self._is_stimulated(self._n_seen):
-            until = self._n_seen + round(_CLEANER_DELAY * self._sfreq)
-            self._artifact_until = max(self._artifact_until, until)
-
-    def _prolong_artifact(self, cleaner: ArtifactCleaner) -> None:
-        """Flag later hops too, if their window will hold samples that could not be mended."""
-        length = (self.sources.window - _CLEANER_TAIL) * self._sfreq * cleaner.has_failed
-        is_live = cleaner.has_seen_signal and self._n_seen > self._gap_until
-        if is_live and self._glitches.is_frozen(self._blanker.recent):
-            length = max(length, self._hop_length, self.sources.window / 2 * self._sfreq)
-        self._artifact_until = max(self._artifact_until, self._n_seen + round(length))
 
     def _saw_artifact(self) -> bool:
         """Whether the newest hop had an artifact. A pop counts if wide bands, unmended, have it."""
@@ -340,15 +305,10 @@ class StreamState:
         has_pop = bool(self.wide.histories) and self.cleaner.pops.popping is not None
         return self.cleaner.saw_artifact or self.wide.has_artifact or has_pop
 
-    def _is_stimulated(self, n_seen: int) -> bool:
-        """Whether a pulse or tACS shows in the hop that ends after that many input samples."""
-        is_blanked = n_seen - self._blanker.blanked_until < self._pulse_memory
-        return is_blanked or n_seen <= self._tacs_until
-
     def _lag(self, n_seen: int, n_filtered: int) -> float:
         return n_seen / self._sfreq - n_filtered / OUTPUT_SFREQ
 
     def _note_unreadable(self, channels: Mask) -> None:
         self._unreadable = channels if self._unreadable is None else channels | self._unreadable
         if not self._operator.dropped.issuperset(channels.nonzero()[0].tolist()):
-            self._gap_until = max(self._gap_until, self._n_seen + self.n_missing + self._memory)
+            self._deadlines.note_gap(self._n_seen + self.n_missing)
