@@ -132,13 +132,12 @@ class KernelDesign:
             weights = np.array([head.sources.mean_of(members[each.rois[0]]) for each in fixed])
             self._constant = dict(zip(fixed, fixed_filters(weights)[:, :, None], strict=True))
         others = [each for each in self._spatials if each.role is not Role.FIXED]
-        self.beamformers: dict[Roi, Beamformer] = {}
         if others:
             self._space = space = sensor_space()
-            rois = {roi for each in others for roi in each.rois}
-            self.beamformers = {roi: Beamformer(space, members[roi]) for roi in rois}
-            slow = {each.rois[0] for each in others if each.has_eyes}
-            self._without_eyes = {roi: Beamformer(space, members[roi], True) for roi in slow}
+            self._beamformers = {
+                (roi, has_eyes): Beamformer(space, members[roi], has_eyes)
+                for roi, has_eyes in {(roi, each.has_eyes) for each in others for roi in each.rois}
+            }
             space.release()
         self._adapting = [each for each in others if each.band and each.role is not Role.DECODER]
         self.is_adaptive = bool(self._adapting)
@@ -192,8 +191,12 @@ class KernelDesign:
         wide = {band: matrix([each[:2] for each in own]) for band, own in self._wide.items()}
         return Kernel(matrix(self._columns), Kernel.stacked(temporal), self._picks, wide)
 
+    def sensor_above(self, feature: Feature) -> str:
+        """Return the name of the sensor that sets the sign of an adaptive phase."""
+        return self._beamformer(_signals(feature)[0][0]).sensor
+
     def _beamformer(self, request: Spatial) -> Beamformer:
-        return (self._without_eyes if request.has_eyes else self.beamformers)[request.rois[0]]
+        return self._beamformers[request.rois[0], request.has_eyes]
 
     def _filters(self, request: Spatial, statistics: Statistics) -> Floats:
         """Return the filters (channels, filters) of one area."""
@@ -213,7 +216,8 @@ class KernelDesign:
         band_cov = space.model_cov
         if eeg is not None:
             band_cov = taps.band_covariance(eeg @ space.basis, len(eeg), request.band)
-        weights = np.hstack([self.beamformers[roi].for_decoder(band_cov) for roi in request.rois])
+        beamformers = (self._beamformers[roi, request.has_eyes] for roi in request.rois)
+        weights = np.hstack([each.for_decoder(band_cov) for each in beamformers])
         filters: Floats = space.basis @ weights @ inverse_root(weights.T @ band_cov @ weights)
         return filters
 

@@ -72,7 +72,7 @@ class FeatureExtractor:
             signals = self.kernel.courses(history.newest(n_times + length), n_times, wide)
             is_usable = spoiled.is_usable(history.count - n_times, history.count)
             self._formulas.restart([course[:-1][is_usable[:-1]] for course in signals])
-            self._saved = deque([self._save()], _SAVED)
+            self._start_checkpoints()
             self._values = self._formulas.values([complex(course[-1]) for course in signals])
             for _, classifier in self._classifiers:
                 classifier.extend(np.transpose(signals) * is_usable[:, None])
@@ -163,7 +163,7 @@ class FeatureExtractor:
         else:
             _, self._count, averages = self._saved[0]
             self._formulas.restore(averages)
-            self._saved = deque([self._save()], _SAVED)
+            self._start_checkpoints()
         for _, classifier in self._classifiers:
             classifier.forget(now - spoiled.start)
         spoiled.end(now, is_stale)
@@ -172,7 +172,10 @@ class FeatureExtractor:
     def _save(self) -> _Checkpoint:
         return _Checkpoint(self._history.count, self._count, self._formulas.save())
 
+    def _start_checkpoints(self) -> None:
+        self._saved = deque([self._save()], _SAVED)
+
     def _empty_averages(self) -> None:
         self._formulas.restart([np.zeros(0, complex)] * self._formulas.n_signals)
         self._count = 0
-        self._saved = deque([self._save()], _SAVED)
+        self._start_checkpoints()

@@ -143,7 +143,7 @@ class FeatureFilters:
             if each.is_adaptive and each.band and not each.decoder:
                 described[each.name]["band"] = list(each.band)
             if each.is_adaptive and each.kind == "phase":
-                described[each.name]["sensor"] = self.design.beamformers[each.rois[0]].sensor
+                described[each.name]["sensor"] = self.design.sensor_above(each)
         return list(described.values())
 
 

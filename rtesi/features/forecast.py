@@ -12,6 +12,7 @@ MAX_SEGMENT = 1000
 
 _N_FFT = 2048
 _HZ = np.fft.fftfreq(_N_FFT, 1 / OUTPUT_SFREQ)
+_LEAST = 1e-5 + near_mains(_HZ)  # of the band's mean density, at any frequency
 _PRIOR = 0.1  # of the band's mean density, for a rhythm that sets in at another frequency
 _FLANK = 1.5  # band widths from the centre, to which the background is measured
 
@@ -55,7 +56,7 @@ class Forecast:
         is_known = spectrum is not None and spectrum @ in_band > 0
         measured = spectrum if spectrum is not None and is_known else in_band + 0.05 * background
         density = measured @ in_band / (in_band @ in_band)
-        seen = measured + density * (_PRIOR * in_band + 1e-5 + near_mains(_HZ))
+        seen = measured + density * (_PRIOR * in_band + _LEAST)
         lags = np.fft.ifft(seen).real[: self._length]
         wanted = np.fft.ifft(seen * self._now)[: self._length]
         now = solve_toeplitz(lags, wanted)

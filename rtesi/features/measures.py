@@ -31,7 +31,7 @@ class MovingAverage:
 
     def __init__(self, seconds: float) -> None:
         self._least = -math.expm1(-1 / (seconds * OUTPUT_SFREQ))
-        self._rate, self._mean = _EMPTY
+        self.state = _EMPTY
 
     def update(self, value: Any) -> Any:
         """Take a traced sample, or start afresh with a time course."""
@@ -55,13 +55,13 @@ class MovingAverage:
 
     def _start_with(self, course: Any) -> Any:
         if not len(course):
-            self._rate, self._mean = _EMPTY
+            self.state = _EMPTY
             return course
         rates = np.maximum(self._least, 1 / np.arange(1, len(course) + 2))
         # The recursion is a bidiagonal system. Importing scipy.signal would slow every start.
         bands = np.array([np.ones(len(course)), rates[1:] - 1])
         means = solve_banded((1, 0), bands, rates[:-1] * course, check_finite=False)
-        self._rate, self._mean = float(rates[-1]), means[-1].item()
+        self.state = float(rates[-1]), means[-1].item()
         return means
 
 
@@ -82,7 +82,7 @@ def measures_of(
         case "band_power":
             measure = _band_power(rows, len(feature.rois))
         case "relative_power":
-            measure = _relative_power(rows, new(feature.window / 2))
+            measure = _relative_power(rows, feature.window, new)
         case "slow_potential":
             measure = _mean_current(rows)
         case "ratio":
@@ -90,10 +90,10 @@ def measures_of(
         case "asymmetry":
             measure = _asymmetry(*feature.operands)
         case "phase_locking":
-            measure = _phase_locking(rows[0], rows[-1], new(feature.window / 2))
+            measure = _phase_locking(rows, feature.window, new)
         case _:
             measure = _coherence(rows, feature.window, feature.kind != "coherence", new)
-    return [_smoothed(measure, new(feature.smoothing)) if feature.smoothing else measure]
+    return [_smoothed(measure, feature.smoothing, new) if feature.smoothing else measure]
 
 
 def run_measures(measures: Mapping[str, Measure], signals: Sequence[Analytic]) -> dict[str, Floats]:
@@ -146,11 +146,12 @@ def _mean_current(rows: list[int]) -> Measure:
     return lambda z, _: sum(z[row].real for row in rows) / len(rows)
 
 
-def _relative_power(rows: list[int], both: MovingAverage) -> Measure:
+def _relative_power(rows: list[int], window: float, new: NewAverage) -> Measure:
+    both = new(window / 2).update
     part, whole = _band_power(rows[: len(rows) // 2], 1), _band_power(rows[len(rows) // 2 :], 1)
 
     def measure(z: Sequence[Any], values: Mapping[str, Any]) -> Any:
-        powers = both.update(part(z, values) + 1j * whole(z, values))  # two averages in one call
+        powers = both(part(z, values) + 1j * whole(z, values))  # two averages in one call
         return _clipped(powers.real / (powers.imag + TINY), 0.0, 1.0)
 
     return measure
@@ -168,10 +169,12 @@ def _asymmetry(left: str, right: str) -> Measure:
     return lambda _, values: np.log((values[right] + TINY) / (values[left] + TINY))
 
 
-def _phase_locking(one: int, other: int, average: MovingAverage) -> Measure:
+def _phase_locking(rows: list[int], window: float, new: NewAverage) -> Measure:
+    one, other, average = rows[0], rows[-1], new(window / 2).update
+
     def measure(z: Sequence[Any], _: Mapping[str, Any]) -> Any:
         product = z[one] * z[other].conjugate()
-        return abs(average.update(product / (abs(product) + TINY)))
+        return abs(average(product / (abs(product) + TINY)))
 
     return measure
 
@@ -188,5 +191,6 @@ def _coherence(rows: list[int], window: float, is_imaginary: bool, new: NewAvera
     return measure
 
 
-def _smoothed(measure: Measure, average: MovingAverage) -> Measure:
-    return lambda z, values: average.update(measure(z, values))
+def _smoothed(measure: Measure, seconds: float, new: NewAverage) -> Measure:
+    average = new(seconds).update
+    return lambda z, values: average(measure(z, values))

@@ -216,7 +216,7 @@ class ArtifactCleaner:
         """Whether a sample within `limits` would pass unchanged and unflagged."""
         is_busy = self._is_bursting or self._blink or not self.pops.is_idle
         is_faulty = self._has_steady_noise or self._is_beyond_repair
-        return bool(self._per_variance) and not (is_busy or is_faulty)
+        return self.has_seen_signal and not (is_busy or is_faulty)
 
     def _passes_unchanged(self, eeg: Floats, context: Floats) -> bool:
         """Test all of `eeg`, the end of `context`, at once. That is faster than `_clean`."""
