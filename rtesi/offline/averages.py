@@ -119,11 +119,14 @@ def average_markers(
         on_progress(share)
     cutter.end()
     for each in cutter.averages.values():
-        log.info('"%s": kept %d of %d trials.', each.name, each.count, each.count + each.rejected)
+        n_trials, faults = each.count + each.rejected, cutter.faults[each.name]
+        why = "".join(f" Left out {count} for {fault}." for fault, count in faults.items())
+        log.info('"%s": kept %d of %d trials.%s', each.name, each.count, n_trials, why)
     if not (averages := [each for each in cutter.averages.values() if each.count]):
+        reasons = sorted({fault for faults in cutter.faults.values() for fault in faults})
         raise RtesiError(
-            f"No trial is usable: each has {listing(sorted(cutter.reasons))}. Check --start, "
-            "--stop, the calibration and the recording."
+            f"No trial is usable: each has {listing(reasons)}. Check --start, --stop, the "
+            "calibration and the recording."
         )
     if lost := [name for name, each in cutter.averages.items() if not each.count]:
         log.warning("Left out, as no trial is usable: %s.", listing(lost))
@@ -138,7 +141,7 @@ class _Cutter(Output):
 
     def __init__(self, playback: Playback, names: Sequence[str], averaging: Averaging) -> None:
         self.averages, self.background = {name: Average(name) for name in names}, Background()
-        self.reasons: set[str] = set()
+        self.faults = {name: Counter[str]() for name in names}
         self._times, recording = playback.times, playback.recording
         self._first = round(averaging.start * OUTPUT_SFREQ)
         self._count = round(averaging.stop * OUTPUT_SFREQ) - self._first + 1
@@ -191,4 +194,4 @@ class _Cutter(Output):
 
     def _reject(self, name: str, reason: str) -> None:
         self.averages[name].rejected += 1
-        self.reasons.add(reason)
+        self.faults[name][reason] += 1

@@ -8,9 +8,11 @@ import pytest
 
 from rtesi.config.decoders import read_decoder
 from rtesi.config.options import Options
+from rtesi.features.averages import Averages
 from rtesi.head.sites import CAP_32
 from rtesi.offline.decoder import blank_decoder, read_trials
 from rtesi.pipeline.changes import SetFeatures
+from rtesi.pipeline.output import Output
 from rtesi.wire import SPOILING
 from tests.features.test_adaptive import BASELINE, FAST, REST, TIMES, dipole, hand
 from tests.quality.test_stimulation import near, pulse
@@ -140,6 +142,30 @@ def test_a_signal_that_stands_still_is_flagged_before_its_power_has_fallen():
     result = Run(SPOILED["padding"], [hand()], baseline=BASELINE, **FAST)
     is_judged = is_unflagged(result.readings) & (result.times < 8)
     assert result.times[is_judged].max() < 6.05
+
+
+def test_a_trial_with_movement_is_rejected_from_a_live_marker_average():
+    live, averages = pipeline(baseline=BASELINE, **FAST), Averages(len(CAP_32))
+
+    class Averaging(Output):
+        def flush(self, hop):
+            averages.add(hop.eeg, hop.sample / SFREQ - hop.lag, hop.flags, hop.is_usable)
+
+    live.push(movement().T, Averaging())
+    for onset in 3, 6.2, 11:
+        averages.mark("go", onset)
+    averages.collect()
+    assert (averages.by_marker["go"].count, averages.by_marker["go"].rejected) == (2, 1)
+
+
+def test_a_trial_with_movement_is_rejected_from_a_files_marker_average(cli, tmp_path):
+    rest = save_recording(tmp_path / "rest_raw.fif", BASELINE)
+    raw = mne.io.RawArray(movement(), mne.create_info(list(CAP_32), SFREQ, "eeg"), verbose="error")
+    raw.set_annotations(mne.Annotations([3, 6.2, 11], 0, "go"))
+    raw.save(file := tmp_path / "a_raw.fif", verbose="error")
+    flags = "--calibration", rest, "--average", "go", "--out", tmp_path / "a.npz"
+    log = cli("localize", file, *flags).log
+    assert "kept 2 of 3 trials. Left out 1 for the flag artifact." in log
 
 
 def test_movement_is_cut_from_the_trials_that_a_decoder_is_fitted_to(tmp_path):
