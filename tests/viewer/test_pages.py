@@ -220,12 +220,14 @@ def test_the_experimenter_runs_a_visit_and_no_other_page_can(
     page.click("#start")
     expect(page.locator("#block")).to_have_text("go (1 of 1)")
     electrode = page.locator("#scalp circle").nth(CAP_32.index("O2"))
+    canvas = page.locator("#features canvas").element_handle()
     for bads in {"O2": "named"}, {}:
         electrode.click()
         wait_until(lambda bads=bads: status()["bads"] == bads)
         expect(page.locator("#scalp .bad")).to_have_count(len(bads))
 
-    box = page.locator("#features canvas").bounding_box()
+    assert canvas.evaluate("canvas => canvas.isConnected")  # or a drag would have been dropped
+    box = canvas.bounding_box()
     x = box["x"] + 200
 
     def is_on_threshold(y):

@@ -13,7 +13,7 @@ function get(path, patience) {
 
 // onFrame gets `stale`, with a state and a message, whenever there is no live estimate.
 export async function follow(path, onHead, onFrame) {
-  let revision = null, watchdog;
+  let revision = null, shown, watchdog;
   for (;;) {
     const asked = performance.now();
     let frame = await get(path(), PATIENCE_MS);
@@ -21,7 +21,10 @@ export async function follow(path, onHead, onFrame) {
       const head = await get("head", 20 * PATIENCE_MS);
       if (head) {
         revision = head.revision;
-        onHead(head);
+        // A bad channel changes only the revision. A page built afresh would drop a click or a drag.
+        const described = JSON.stringify({...head, revision: null});
+        if (described !== shown) onHead(head);
+        shown = described;
         continue;
       }
       frame = null;
