@@ -37,6 +37,14 @@ from tests.support import Command, Result
 gc.set_threshold(50_000)  # imports and torch's exporter make objects by the million
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Give the daemon's tests, which mostly wait, to one process. The others keep the CPU busy."""
+    for item in items:
+        if item.path.parent.name == "daemon":
+            item.add_marker(pytest.mark.xdist_group("daemon"))
+
+
 @pytest.fixture(autouse=True)
 def collect_only_new_objects():
     """Each full collection would otherwise scan all of torch and MNE again."""

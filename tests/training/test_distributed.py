@@ -5,11 +5,14 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import torch
 
 from rtesi.daemon.launch import free_addresses
 from rtesi.head.caps import protocol_head
 from rtesi.training.task import TRAINING, Task
+
+pytestmark = pytest.mark.xdist_group("networks")  # a group starts early, and this is long
 
 
 def torchrun(out, steps):
