@@ -54,26 +54,30 @@ def coarse_triangles(triangles: Ints, owners: Ints) -> Ints:
     return coarse
 
 
-def cast_rays(vertices: Floats, triangles: Ints, directions: Floats) -> csr_array:
-    """Find where rays from the origin first hit a closed mesh, as weights (rays, vertices).
+class RayCaster:
+    """Finds where rays from the origin first hit a closed mesh."""
 
-    A ray that misses the mesh gets NaN.
-    """
-    # Each ray is tried only on the triangles that lie in about its direction.
-    corners = unit(vertices)[triangles.T]
-    middles = unit(corners.sum(axis=0))
-    reach = 1.01 * np.linalg.norm(corners - middles, axis=2).max()
-    tree = KDTree(middles, balanced_tree=False, compact_nodes=False)
-    near = KDTree(unit(directions)).sparse_distance_matrix(tree, reach, output_type="ndarray")
-    rays, tried = near["i"], triangles[near["j"]]
-    # A ray passes through a triangle if it is a non-negative mix of the triangle's corners.
-    a, b, c = vertices[tried.T]
-    faces = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)])
-    mix = np.vecdot(faces, directions[rays]) / np.vecdot(a, faces[0])
-    passed, nearness = np.flatnonzero(mix.min(axis=0) > -1e-6), mix.sum(axis=0)
-    passed = passed[np.argsort(-nearness[passed], kind="stable")]
-    met, firsts = np.unique(rays[passed], return_index=True)
-    weights, columns = np.full((len(directions), 3), np.nan), np.zeros((len(directions), 3), int)
-    weights[met], columns[met] = (mix / nearness).T[passed[firsts]], tried[passed[firsts]]
-    places = (np.arange(len(directions)).repeat(3), columns.ravel())
-    return csr_array((weights.ravel(), places), shape=(len(directions), len(vertices)))
+    def __init__(self, vertices: Floats, triangles: Ints) -> None:
+        self._vertices, self._triangles = vertices, triangles
+        # Each ray is tried only on the triangles that lie in about its direction.
+        corners = unit(vertices)[triangles.T]
+        middles = unit(corners.sum(axis=0))
+        self._reach = 1.01 * np.linalg.norm(corners - middles, axis=2).max()
+        self._tree = KDTree(middles, balanced_tree=False, compact_nodes=False)
+
+    def hits(self, directions: Floats) -> csr_array:
+        """Return each ray's hit as weights (rays, vertices). A ray that misses gets NaN."""
+        count, tree = len(directions), KDTree(unit(directions))
+        near = tree.sparse_distance_matrix(self._tree, self._reach, output_type="ndarray")
+        rays, tried = near["i"], self._triangles[near["j"]]
+        # A ray passes through a triangle if it is a non-negative mix of the triangle's corners.
+        a, b, c = self._vertices[tried.T]
+        faces = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)])
+        mix = np.vecdot(faces, directions[rays]) / np.vecdot(a, faces[0])
+        passed, nearness = np.flatnonzero(mix.min(axis=0) > -1e-6), mix.sum(axis=0)
+        passed = passed[np.argsort(-nearness[passed], kind="stable")]
+        met, firsts = np.unique(rays[passed], return_index=True)
+        weights, columns = np.full((count, 3), np.nan), np.zeros((count, 3), int)
+        weights[met], columns[met] = (mix / nearness).T[passed[firsts]], tried[passed[firsts]]
+        places = (np.arange(count).repeat(3), columns.ravel())
+        return csr_array((weights.ravel(), places), shape=(count, len(self._vertices)))

@@ -1,6 +1,6 @@
 """The template head: fsaverage's cortex and a three-layer BEM. See docs/head.md."""
 
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtesi.arrays import Floats, Ints
-from rtesi.head.mesh import cast_rays
+from rtesi.head.mesh import RayCaster
 
 TEMPLATE_FILE = Path(__file__).parents[1] / "data" / "template.npz"
 
@@ -49,10 +49,14 @@ def patch_weights(width: float) -> Floats:
     return weights
 
 
+@lru_cache(2)
+def _scalp_around(origin: tuple[float, ...]) -> RayCaster:
+    return RayCaster(template_array("scalp_vertices") - origin, template_array("scalp_triangles"))
+
+
 def _scalp_hits(origin: Floats, directions: Floats) -> Any:
     """Return where rays from `origin` meet the scalp, as weights (rays, scalp vertices)."""
-    scalp = template_array("scalp_vertices")
-    return cast_rays(scalp - origin, template_array("scalp_triangles"), directions)
+    return _scalp_around(tuple(origin)).hits(directions)
 
 
 def scalp_points(origin: Floats, directions: Floats) -> Floats:

@@ -13,7 +13,7 @@ from rtesi.config.options import MAX_WINDOW
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.dsp.window import RingBuffer
 from rtesi.head.head import Head
-from rtesi.inverse.adapter import Adapter, AdapterSettings
+from rtesi.inverse.adapter import Adapter
 from rtesi.inverse.dipole_inputs import RANK, UNIT, DipoleInputs
 from rtesi.inverse.goodness_of_fit import explained_share
 from rtesi.inverse.spectrum import LENGTH
@@ -50,10 +50,8 @@ class Dipoles:
 class DipoleAdapter(SpectrumAdapter):
     """Makes the dipole network's inputs, and turns its output into filters and patches."""
 
-    def __init__(
-        self, head: Head, noise_cov: Floats, settings: AdapterSettings, baseline: Samples | None
-    ) -> None:
-        super().__init__(head, noise_cov, settings)
+    def __init__(self, head: Head, noise_cov: Floats, baseline: Samples | None) -> None:
+        super().__init__(head, noise_cov, None)  # this network reads no linear map
         self._is_calibrated, self._doubtful = baseline is not None, _BY_CHANNEL * len(head.ch_names)
         self._inputs = inputs = DipoleInputs(head, baseline)
         self.static_inputs, self._to_scalp = inputs.static_inputs, inputs.to_scalp
@@ -133,7 +131,7 @@ class DipoleSolver(SpectrumSolver):
     """The runs that the newest `power` is the mean of, and their dipoles' mean squares."""
 
     def adapter(self, head: Head, noise_cov: Floats, baseline: Samples | None = None) -> Adapter:
-        return DipoleAdapter(head, noise_cov, self._settings, baseline)
+        return DipoleAdapter(head, noise_cov, baseline)
 
     def solve(self, eeg: Floats, adapter: Adapter) -> list[Floats]:
         if self._newest is None:

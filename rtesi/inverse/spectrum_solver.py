@@ -31,7 +31,7 @@ class SpectrumAdapter(Adapter):
     static_inputs: dict[str, Floats]
     """The network's inputs other than the spectrum. See docs/training.md."""
 
-    def __init__(self, head: Head, noise_cov: Floats, settings: AdapterSettings) -> None:
+    def __init__(self, head: Head, noise_cov: Floats, settings: AdapterSettings | None) -> None:
         if head.is_eeg:  # small eye movements go unflagged, and a baseline may have none
             eyes = head.reference @ eye_covariance(head) @ head.reference
             noise_cov = noise_cov + _EYES**2 * np.median(noise_cov.diagonal()) * eyes

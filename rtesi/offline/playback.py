@@ -19,7 +19,7 @@ from rtesi.pipeline.output import Output
 
 log = logging.getLogger(__name__)
 
-_BLOCK_SECONDS = 2
+_BLOCK_SECONDS = 4
 
 
 class Playback:

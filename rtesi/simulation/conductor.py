@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from rtesi.arrays import Floats, Ints, Mask
-from rtesi.head.mesh import cast_rays, unit
+from rtesi.head.mesh import RayCaster, unit
 from rtesi.head.template import template_array
 
 Mesh = tuple[Floats, Ints]
@@ -108,7 +108,8 @@ class Conductor:
         return [bem["solution"][:count] * bem["source_mult"].repeat(count) for bem in bems]
 
     def _scalp_weights(self, electrodes: Floats) -> csr_array:
-        return cast_rays(self.shells[0] - self.centre, self.triangles, electrodes - self.centre)
+        scalp = RayCaster(self.shells[0] - self.centre, self.triangles)
+        return scalp.hits(electrodes - self.centre)
 
 
 def fsaverage_conductor(centre: Floats, grade: int) -> Conductor:
@@ -129,5 +130,6 @@ def template_conductor(grade: int) -> Conductor:
 
 def _reach(vertices: Floats, triangles: Ints, directions: Floats) -> Floats:
     """Return how far rays from the origin travel until they meet a closed mesh."""
-    reach: Floats = np.linalg.norm(cast_rays(vertices, triangles, directions) @ vertices, axis=1)
+    points = RayCaster(vertices, triangles).hits(directions) @ vertices
+    reach: Floats = np.linalg.norm(points, axis=1)
     return reach

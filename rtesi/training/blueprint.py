@@ -1,7 +1,7 @@
 """The fixed input layers that fit a paper's network to a head's channels or the adapter's map."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -56,14 +56,7 @@ class Blueprint:
         if self.head:
             projection = _whitener(self.fields @ self.fields.T, noise)
         else:
-            people = [numbered_person(number, self._settings) for number in range(_PEOPLE)]
-            maps = np.vstack(
-                [adapter.apply(stage.lead_field.T[::4]) for _, stage, adapter, _ in people]
-            )
-            maps = unit(np.abs(maps) if rectified else maps).astype(float)
-            variances, components = np.linalg.eigh(maps.T @ maps)
-            sizes, components = np.sqrt(variances.clip(0))[::-1], components.T[::-1]
-            projection = components[:_COMPONENTS] / np.sqrt(sizes[:_COMPONENTS, None])
+            projection = _map_components(self._settings, rectified)
         return self._to_unit_rms(projection, rectified)
 
     @cached_property
@@ -97,6 +90,18 @@ class Blueprint:
 
 def _standard_head() -> Head:
     return template_head(CAP_64, locate(CAP_64))
+
+
+@cache
+def _map_components(settings: AdapterSettings, rectified: bool) -> Floats:
+    """Return the leading components of single sources' maps in varied people, half whitened."""
+    people = [numbered_person(number, settings) for number in range(_PEOPLE)]
+    maps = np.vstack([adapter.apply(stage.lead_field.T[::4]) for _, stage, adapter, _ in people])
+    maps = unit(np.abs(maps) if rectified else maps).astype(float)
+    variances, components = np.linalg.eigh(maps.T @ maps)
+    sizes, components = np.sqrt(variances.clip(0))[::-1], components.T[::-1]
+    leading: Floats = components[:_COMPONENTS] / np.sqrt(sizes[:_COMPONENTS, None])
+    return leading
 
 
 def _whitener(covariance: Floats, noise: float) -> Floats:

@@ -3,7 +3,7 @@ import numpy as np
 
 from rtesi.head import template
 from rtesi.head.electrodes import locate
-from rtesi.head.mesh import cast_rays, fit_sphere, unit
+from rtesi.head.mesh import RayCaster, fit_sphere, unit
 from rtesi.head.sites import CAP_64
 from rtesi.head.sources import template_sources
 
@@ -66,5 +66,5 @@ def test_a_region_is_the_signed_mean_of_its_own_sources():
 def test_a_ray_meets_the_nearest_surface_or_gives_nan_through_a_hole():
     corners, faces = np.vstack([np.eye(3), -np.eye(3)]), np.array([[0, 1, 2], [3, 1, 2]])
     vertices, triangles = np.vstack([2 * corners, corners]), np.vstack([faces, faces + 6])
-    points = cast_rays(vertices, triangles, np.array([[2.0, 1, 1], [1, -1, -1]])) @ vertices
+    points = RayCaster(vertices, triangles).hits(np.array([[2.0, 1, 1], [1, -1, -1]])) @ vertices
     np.testing.assert_allclose(points, [[0.5, 0.25, 0.25], [np.nan] * 3])
