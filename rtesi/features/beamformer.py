@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import eigh
 
 from rtesi.arrays import Floats, Mask
 from rtesi.config.decoders import N_COMPONENTS
@@ -14,6 +15,8 @@ _MAX_RANK = 64  # a denser cap has no further patterns that the cortex could mak
 # The parts of the noise model, over the mean variance of independent activity at all sources:
 _SENSOR_NOISE, _MEASURED, _EYES = 0.2, 10.0, 10.0
 _KEPT = 300.0  # likewise: the cost of changing the gain for the strongest component
+_BACKGROUND = 0.1  # likewise; more gives sharp filters, which lose a real, widespread rhythm
+_LEAKAGE = 0.1  # of a band's variance, below which its background may be only the band's leakage
 _SOME_EYES = 0.05  # of `_EYES`; with less, blinks are a frontal area's main slow component
 _DECODER_NOISE = 0.1  # of the measured covariance
 _RING, _RING_WIDTH = 0.052, 0.012  # metres from a Laplacian's centre, as Hjorth's neighbours are
@@ -109,7 +112,7 @@ class Beamformer:
         """The name of the sensor above the area, which sets the sign."""
         self._radial_field = mean @ unit(position - fit_sphere(sources.positions)[0] + 1e-9)
 
-    def for_power(self, band_cov: Floats | None) -> Floats:
+    def for_power(self, band_cov: Floats | None, background_cov: Floats | None) -> Floats:
         """Return three filters that suppress a band's measured activity, but for the area's own.
 
         The head model is never exact, so a plain beamformer cancels a strong rhythm. Here the
@@ -117,7 +120,8 @@ class Beamformer:
         """
         if band_cov is None:
             return self.plain
-        strongest, space = self._strongest(band_cov), self._space
+        background, space = self._background(band_cov, background_cov), self._space
+        strongest = self._strongest(self.plain, band_cov, background)
         pattern = band_cov @ strongest
         own = np.outer(pattern, pattern) / (strongest @ pattern + 1e-200)
         kept = _KEPT * space.normalized(own)
@@ -127,14 +131,18 @@ class Beamformer:
         filters: Floats = pulled + self._unit_gain(covariance) @ lacking
         return filters
 
-    def for_rhythm(self, band_cov: Floats | None, before: Floats | None = None) -> Floats:
+    def for_rhythm(
+        self, band_cov: Floats | None, background_cov: Floats | None, before: Floats | None
+    ) -> Floats:
         """Return one filter for a band's strongest component, signed as the Laplacian above it.
 
         Where the Laplacian hardly sees the rhythm, the sign stays that of the filter `before`.
         """
         if band_cov is None:
             return self.radial(without_eyes=False)
-        rhythm, laplacian = self._strongest(band_cov), self._laplacian
+        background, laplacian = self._background(band_cov, background_cov), self._laplacian
+        filters = self._unit_gain(self._noise_cov + _BACKGROUND * background) @ self._scaling
+        rhythm = self._strongest(filters, band_cov, background)
         if before is not None and rhythm @ band_cov @ before < 0:
             rhythm = -rhythm
         sizes = np.sqrt((rhythm @ band_cov @ rhythm) * (laplacian @ band_cov @ laplacian))
@@ -158,7 +166,22 @@ class Beamformer:
         filters: Floats = weighted @ np.linalg.inv(self._patterns.T @ weighted)
         return filters
 
-    def _strongest(self, band_cov: Floats) -> Floats:
-        direction = np.linalg.eigh(self.plain.T @ band_cov @ self.plain)[1][:, -1]
-        strongest: Floats = self.plain @ direction
+    def _background(self, band_cov: Floats, background_cov: Floats | None) -> Floats:
+        """Scale a slower band's covariance for the noise model.
+
+        It shows a noisy electrode, which would otherwise pass for the area's rhythm. It lacks the
+        rhythm itself, which therefore is not cancelled.
+        """
+        if background_cov is None:
+            return 0 * self._noise_cov
+        size = float(background_cov.trace())
+        share = size / (size + _LEAKAGE * float(band_cov.trace()) + 1e-100)
+        return share * self._space.normalized(background_cov)
+
+    def _strongest(self, filters: Floats, band_cov: Floats, background: Floats) -> Floats:
+        """Return the mix of three filters in which a band stands out most from the noise."""
+        noise_cov = filters.T @ (self._noise_cov + background) @ filters
+        strongest: Floats = filters @ unit(
+            eigh(filters.T @ band_cov @ filters, noise_cov)[1][:, -1]
+        )
         return strongest

@@ -22,6 +22,7 @@ from rtesi.head.head import Head
 Band = tuple[float, ...]
 
 _EYES_BELOW = 7  # Hz
+_LEAST_BACKGROUND, _MOST_BACKGROUND = 3, 6  # Hz, for the upper edge of a band's background
 
 
 class Role(Enum):
@@ -46,6 +47,12 @@ class Spatial:
     def has_eyes(self) -> bool:
         """Whether blinks and eye movements are strong in its band."""
         return bool(self.band) and self.band[0] < _EYES_BELOW and self.role is not Role.DECODER
+
+    @property
+    def background(self) -> Band:
+        """The slower band that shows the person's noise, but not the rhythm; () if none does."""
+        high = min(_MOST_BACKGROUND, 0.75 * self.band[0]) if self.band else 0
+        return (high / 3, high) if high >= _LEAST_BACKGROUND else ()
 
     @property
     def n_filters(self) -> int:
@@ -81,6 +88,10 @@ class Statistics:
     """Each rhythm's present spatial filter."""
     spectra: dict[Spatial, Floats] = field(default_factory=dict)
     """The power spectrum of each rhythm whose phase is forecast."""
+
+    def covariances(self, request: Spatial) -> tuple[Floats | None, Floats | None]:
+        """Return the covariances of a request's band and of its background, where known."""
+        return self.band_covs.get(request.band), self.band_covs.get(request.background)
 
 
 class KernelDesign:
@@ -158,11 +169,11 @@ class KernelDesign:
     def learn(self, statistics: Statistics, eeg: Floats, n_new: int, share: float) -> None:
         """Mix a `share` of the newest `n_new` of unflagged (times, channels) into `statistics`."""
         patterns = eeg @ self._space.basis
-        for band in {each.band for each in self._adapting}:
+        for band in {b for each in self._adapting for b in (each.band, each.background) if b}:
             _mix(statistics.band_covs, band, taps.band_covariance(patterns, n_new, band), share)
         for each in (each for each in self._adapting if each.role is Role.RHYTHM):
             rhythm = statistics.rhythms[each] = self._beamformer(each).for_rhythm(
-                statistics.band_covs[each.band], statistics.rhythms.get(each)
+                *statistics.covariances(each), statistics.rhythms.get(each)
             )
             if each in self._forecasts and len(eeg) >= (length := segment_length(each.band[0])):
                 course = patterns[-max(length, n_new) :] @ rhythm
@@ -202,7 +213,7 @@ class KernelDesign:
         """Return the filters (channels, filters) of one area."""
         beamformer = self._beamformer(request)
         if request.role is Role.POWER:
-            weights = beamformer.for_power(statistics.band_covs.get(request.band))
+            weights = beamformer.for_power(*statistics.covariances(request))
         elif request in statistics.rhythms:
             weights = statistics.rhythms[request][:, None]
         else:

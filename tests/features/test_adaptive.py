@@ -59,6 +59,18 @@ def test_phase_is_that_of_the_laplacian_for_a_rhythm_that_the_baseline_has(run, 
     assert result.pipeline.operators.current.features.description[0]["sensor"] == "C3"
 
 
+@pytest.mark.parametrize("name", ["FC5", "CP1", "CP5"])
+def test_a_noisy_electrode_does_not_pass_for_the_rhythm(run, name):
+    source, noise = 0.15 * dipole() * np.cos(2 * np.pi * 10 * TIMES), 0 * REST
+    noise[CAP_32.index(name)] = 2.5 * resting_eeg(20, seed=2, person=1)[CAP_32.index("Cz")]
+    baseline = BASELINE + source + noise[:, ::-1]
+    result = run((REST + source + noise)[:, :2500], [hand("phase")], (), baseline, **FAST)
+    assert not result.pipeline.bads
+    bias, deviation = circular_error((result["phase"] - 20 * np.pi * result.times)[60:])
+    assert abs(bias) < 6
+    assert deviation < 24
+
+
 def test_the_forecast_follows_a_rhythm_that_the_baseline_lacks(run):
     eeg = REST + dipole() * np.cos(2 * np.pi * 12 * TIMES)
     result = run(eeg, [hand("phase")], (), BASELINE, **FAST)
