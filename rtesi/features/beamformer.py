@@ -13,7 +13,8 @@ from rtesi.quality.eyes import eye_covariance
 
 _MAX_RANK = 64  # a denser cap has no further patterns that the cortex could make
 # The parts of the noise model, over the mean variance of independent activity at all sources:
-_SENSOR_NOISE, _MEASURED, _EYES = 0.2, 10.0, 10.0
+_MEASURED, _EYES = 10.0, 10.0
+_SENSOR_NOISE = (32, 64), (0.2, 0.1)  # by the channels: a dense cap averages more of it away
 _KEPT = 300.0  # likewise: the cost of changing the gain for the strongest component
 _BACKGROUND = 0.1  # likewise; more gives sharp filters, which lose a real, widespread rhythm
 _LEAKAGE = 0.1  # of a band's variance, below which its background may be only the band's leakage
@@ -43,6 +44,7 @@ class SensorSpace:
         self.identity = np.eye(len(reading))
         self.model_cov = self.normalized(np.diag(variances[-_MAX_RANK:]))
         """The covariance of independent activity at every source and in every direction."""
+        self.sensor_cov = np.interp(len(rows), *_SENSOR_NOISE) * self.identity
 
     @cached_property
     def eye_cov(self) -> Floats:
@@ -96,7 +98,7 @@ class Beamformer:
         # Turned towards x, y and z, the patterns mean the same on every cap, as decoders need.
         left, _, right = np.linalg.svd(main.T @ mean)
         self._patterns = main @ left @ right
-        self._noise_cov = space.model_cov + _SENSOR_NOISE * space.identity
+        self._noise_cov = space.model_cov + space.sensor_cov
         if avoids_eyes:
             self._noise_cov += _SOME_EYES * space.eye_cov
 
