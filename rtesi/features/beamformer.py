@@ -16,11 +16,12 @@ _MAX_RANK = 64  # a denser cap has no further patterns that the cortex could mak
 _MEASURED, _EYES = 10.0, 10.0
 _SENSOR_NOISE = (32, 64), (0.2, 0.1)  # by the channels: a dense cap averages more of it away
 _KEPT = 300.0  # likewise: the cost of changing the gain for the strongest component
-_BACKGROUND = 0.1  # likewise; more gives sharp filters, which lose a real, widespread rhythm
-_LEAKAGE = 0.1  # of a band's variance, below which its background may be only the band's leakage
 _SOME_EYES = 0.05  # of `_EYES`; with less, blinks are a frontal area's main slow component
+_USUAL_RESIDUAL = 2.0  # times the median electrode's, beyond which a residual is that one's noise
+_RESIDUAL_FLOOR = 0.05  # of the model's, as bridged or interpolated channels have no residual
 _DECODER_NOISE = 0.1  # of the measured covariance
 _RING, _RING_WIDTH = 0.052, 0.012  # metres from a Laplacian's centre, as Hjorth's neighbours are
+_AT_LAPLACIAN = 4.0  # the further weight of the variance that a component shares with it
 _SURELY_INVERTED = -0.1  # the correlation with the Laplacian at which a rhythm's sign is changed
 
 
@@ -44,7 +45,9 @@ class SensorSpace:
         self.identity = np.eye(len(reading))
         self.model_cov = self.normalized(np.diag(variances[-_MAX_RANK:]))
         """The covariance of independent activity at every source and in every direction."""
-        self.sensor_cov = np.interp(len(rows), *_SENSOR_NOISE) * self.identity
+        self.noise_cov = self.model_cov + np.interp(len(rows), *_SENSOR_NOISE) * self.identity
+        """That, and the usual noise of a sensor."""
+        self._expected = self._residuals(self.noise_cov)
 
     @cached_property
     def eye_cov(self) -> Floats:
@@ -57,6 +60,18 @@ class SensorSpace:
         """Scale a covariance of patterns to a mean variance of 1 for each channel."""
         scaled: Floats = covariance * (self._n_channels / (covariance.trace() + 1e-100))
         return scaled
+
+    def electrode_noise(self, band_cov: Floats) -> Floats:
+        """Return what to add to `noise_cov` for the electrodes that are noisy in a band.
+
+        Their residual is unusually large. It is a channel's variance that the others do not
+        predict, and a source raises it little, as the neighbours see that too.
+        """
+        measured = self.normalized(band_cov) + _RESIDUAL_FLOOR * self.noise_cov
+        ratios = self._residuals(measured) / self._expected
+        excess = np.maximum(ratios / np.median(ratios) - _USUAL_RESIDUAL, 0) * self._expected
+        added: Floats = self._reading * excess @ self._reading.T
+        return added
 
     def fields(self, members: Mask) -> Floats:
         """Return some sources' patterns (rank, sources, 3) for 1 A m along x, y and z."""
@@ -83,11 +98,17 @@ class SensorSpace:
         """Free the lead field, which is large, once all beamformers have been made."""
         del self._fields
 
+    def _residuals(self, covariance: Floats) -> Floats:
+        weighted = np.linalg.solve(covariance, self._reading)
+        variances: Floats = 1 / ((self._reading * weighted).sum(axis=0) + 1e-100)
+        return variances
+
 
 class Beamformer:
     """Filters with unit gain for an area's three main scalp patterns, whatever its folds.
 
-    Covariances and filters are of a `SensorSpace`'s patterns, and the filters give A m.
+    Covariances and filters are of a `SensorSpace`'s patterns, and the filters give A m. `noisy` is
+    always that space's `electrode_noise`.
     """
 
     def __init__(self, space: SensorSpace, members: Mask, avoids_eyes: bool = False) -> None:
@@ -98,62 +119,56 @@ class Beamformer:
         # Turned towards x, y and z, the patterns mean the same on every cap, as decoders need.
         left, _, right = np.linalg.svd(main.T @ mean)
         self._patterns = main @ left @ right
-        self._noise_cov = space.model_cov + space.sensor_cov
-        if avoids_eyes:
-            self._noise_cov += _SOME_EYES * space.eye_cov
+        self._noise_cov = space.noise_cov + (_SOME_EYES * space.eye_cov if avoids_eyes else 0)
 
         plain = self._unit_gain(self._noise_cov)
         whitener = np.linalg.inv(np.linalg.cholesky(plain.T @ self._noise_cov @ plain)).T
         gain = np.sqrt(((whitener.T @ plain.T @ flat) ** 2).sum(axis=0).mean())
         self._scaling = whitener / gain
-        self.plain: Floats = plain @ self._scaling
-        """The filters (rank, 3) from the head model alone."""
 
         position = sources.positions[members].mean(axis=0)
-        self.sensor, self._laplacian = space.laplacian(position)
-        """The name of the sensor above the area, which sets the sign."""
+        self.sensor, self.laplacian = space.laplacian(position)
+        """The name of the sensor above the area, and the filter there that sets the sign."""
         self._radial_field = mean @ unit(position - fit_sphere(sources.positions)[0] + 1e-9)
 
-    def for_power(self, band_cov: Floats | None, background_cov: Floats | None) -> Floats:
+    def for_power(self, band_cov: Floats | None, noisy: Floats) -> Floats:
         """Return three filters that suppress a band's measured activity, but for the area's own.
 
         The head model is never exact, so a plain beamformer cancels a strong rhythm. Here the
-        measured pattern of the area's strongest component keeps the gain that `plain` gives it.
+        measured pattern of the area's strongest component keeps the gain that `_plain` gives it.
         """
+        plain, space = self._plain(noisy), self._space
         if band_cov is None:
-            return self.plain
-        background, space = self._background(band_cov, background_cov), self._space
-        strongest = self._strongest(self.plain, band_cov, background)
-        pattern = band_cov @ strongest
-        own = np.outer(pattern, pattern) / (strongest @ pattern + 1e-200)
+            return plain
+        own = _explained_by(self._strongest(plain, band_cov, noisy), band_cov)
         kept = _KEPT * space.normalized(own)
-        covariance = self._noise_cov + _MEASURED * space.normalized(band_cov - own) + kept
-        pulled = np.linalg.solve(covariance, kept @ self.plain)
+        covariance = self._noise_cov + noisy + _MEASURED * space.normalized(band_cov - own) + kept
+        pulled = np.linalg.solve(covariance, kept @ plain)
         lacking = self._scaling - self._patterns.T @ pulled
         filters: Floats = pulled + self._unit_gain(covariance) @ lacking
         return filters
 
     def for_rhythm(
-        self, band_cov: Floats | None, background_cov: Floats | None, before: Floats | None
+        self, band_cov: Floats, noisy: Floats, at_laplacian: bool, before: Floats | None
     ) -> Floats:
         """Return one filter for a band's strongest component, signed as the Laplacian above it.
 
-        Where the Laplacian hardly sees the rhythm, the sign stays that of the filter `before`.
+        An area often has several components of like size, and one that the Laplacian does not see
+        has no sure sign. So if the Laplacian has a rhythm, `at_laplacian` favours those that it
+        sees. Where it hardly sees the result, the sign stays that of the filter `before`.
         """
-        if band_cov is None:
-            return self.radial(without_eyes=False)
-        background, laplacian = self._background(band_cov, background_cov), self._laplacian
-        filters = self._unit_gain(self._noise_cov + _BACKGROUND * background) @ self._scaling
-        rhythm = self._strongest(filters, band_cov, background)
+        laplacian = self.laplacian
+        favoured = band_cov + _AT_LAPLACIAN * at_laplacian * _explained_by(laplacian, band_cov)
+        rhythm = self._strongest(self._plain(noisy), favoured, noisy)
         if before is not None and rhythm @ band_cov @ before < 0:
             rhythm = -rhythm
         sizes = np.sqrt((rhythm @ band_cov @ rhythm) * (laplacian @ band_cov @ laplacian))
         limit = 0 if before is None else _SURELY_INVERTED * sizes
         return -rhythm if rhythm @ band_cov @ laplacian < limit else rhythm
 
-    def radial(self, without_eyes: bool) -> Floats:
+    def radial(self, noisy: Floats, without_eyes: bool) -> Floats:
         """Return one filter with unit gain for the area's current towards the scalp."""
-        noise_cov = self._noise_cov + self._space.eye_cov if without_eyes else self._noise_cov
+        noise_cov = self._noise_cov + noisy + (self._space.eye_cov if without_eyes else 0)
         weights: Floats = np.linalg.solve(noise_cov, self._radial_field)
         weights /= weights @ self._radial_field
         return weights
@@ -163,27 +178,26 @@ class Beamformer:
         space = self._space
         return self._unit_gain(space.normalized(band_cov) + _DECODER_NOISE * space.identity)
 
+    def _plain(self, noisy: Floats) -> Floats:
+        """Return the filters (rank, 3) from the head model and the electrodes' noise alone."""
+        filters: Floats = self._unit_gain(self._noise_cov + noisy) @ self._scaling
+        return filters
+
     def _unit_gain(self, covariance: Floats) -> Floats:
         weighted = np.linalg.solve(covariance, self._patterns)
         filters: Floats = weighted @ np.linalg.inv(self._patterns.T @ weighted)
         return filters
 
-    def _background(self, band_cov: Floats, background_cov: Floats | None) -> Floats:
-        """Scale a slower band's covariance for the noise model.
-
-        It shows a noisy electrode, which would otherwise pass for the area's rhythm. It lacks the
-        rhythm itself, which therefore is not cancelled.
-        """
-        if background_cov is None:
-            return 0 * self._noise_cov
-        size = float(background_cov.trace())
-        share = size / (size + _LEAKAGE * float(band_cov.trace()) + 1e-100)
-        return share * self._space.normalized(background_cov)
-
-    def _strongest(self, filters: Floats, band_cov: Floats, background: Floats) -> Floats:
-        """Return the mix of three filters in which a band stands out most from the noise."""
-        noise_cov = filters.T @ (self._noise_cov + background) @ filters
-        strongest: Floats = filters @ unit(
-            eigh(filters.T @ band_cov @ filters, noise_cov)[1][:, -1]
-        )
+    def _strongest(self, filters: Floats, band_cov: Floats, noisy: Floats) -> Floats:
+        """Return the mix of some filters in which a band stands out most from the noise."""
+        noise_cov = filters.T @ (self._noise_cov + noisy) @ filters
+        mixes = eigh(filters.T @ band_cov @ filters, noise_cov)[1]
+        strongest: Floats = filters @ unit(mixes[:, -1])
         return strongest
+
+
+def _explained_by(weights: Floats, covariance: Floats) -> Floats:
+    """Return the part of a covariance that one filter's output accounts for."""
+    pattern = covariance @ weights
+    part: Floats = np.outer(pattern, pattern) / (weights @ pattern + 1e-200)
+    return part

@@ -22,7 +22,7 @@ from rtesi.head.head import Head
 Band = tuple[float, ...]
 
 _EYES_BELOW = 7  # Hz
-_LEAST_BACKGROUND, _MOST_BACKGROUND = 3, 6  # Hz, for the upper edge of a band's background
+_DRIFT, _HISS = (1, 4), (25, 40)  # Hz, where a poor contact shows best
 
 
 class Role(Enum):
@@ -47,12 +47,6 @@ class Spatial:
     def has_eyes(self) -> bool:
         """Whether blinks and eye movements are strong in its band."""
         return bool(self.band) and self.band[0] < _EYES_BELOW and self.role is not Role.DECODER
-
-    @property
-    def background(self) -> Band:
-        """The slower band that shows the person's noise, but not the rhythm; () if none does."""
-        high = min(_MOST_BACKGROUND, 0.75 * self.band[0]) if self.band else 0
-        return (high / 3, high) if high >= _LEAST_BACKGROUND else ()
 
     @property
     def n_filters(self) -> int:
@@ -84,14 +78,12 @@ class Statistics:
     """What the adaptive filters have learnt of a person. Entries are replaced, never changed."""
 
     band_covs: dict[Band, Floats] = field(default_factory=dict)
+    electrode_noise: dict[Band, Floats] = field(default_factory=dict)
+    """In each band; that of `()` is the baseline's, for the filters that do not adapt."""
     rhythms: dict[Spatial, Floats] = field(default_factory=dict)
     """Each rhythm's present spatial filter."""
     spectra: dict[Spatial, Floats] = field(default_factory=dict)
     """The power spectrum of each rhythm whose phase is forecast."""
-
-    def covariances(self, request: Spatial) -> tuple[Floats | None, Floats | None]:
-        """Return the covariances of a request's band and of its background, where known."""
-        return self.band_covs.get(request.band), self.band_covs.get(request.background)
 
 
 class KernelDesign:
@@ -138,6 +130,7 @@ class KernelDesign:
             for each in self._temporals
             if isinstance(each, Forecasting)
         }
+        self._at_laplacian: set[Spatial] = set()  # the rhythms that a Laplacian shows at rest
         self._constant: dict[Spatial, Floats] = {}
         if fixed := [each for each in self._spatials if each.role is Role.FIXED]:
             weights = np.array([head.sources.mean_of(members[each.rois[0]]) for each in fixed])
@@ -157,6 +150,8 @@ class KernelDesign:
     def at_rest(self, baseline: Samples | None) -> tuple[Kernel, Statistics]:
         """Return the first kernel and what it has learnt from a baseline. Call this once."""
         statistics, eeg = Statistics(), None if baseline is None else baseline.T
+        if eeg is not None and any(each.role is not Role.FIXED for each in self._spatials):
+            self._examine_baseline(statistics, eeg @ self._space.basis)
         for each in (each for each in self._spatials if each not in self._adapting):
             if each.role is Role.DECODER:
                 self._constant[each] = self._decoder_filters(each, eeg)
@@ -169,11 +164,16 @@ class KernelDesign:
     def learn(self, statistics: Statistics, eeg: Floats, n_new: int, share: float) -> None:
         """Mix a `share` of the newest `n_new` of unflagged (times, channels) into `statistics`."""
         patterns = eeg @ self._space.basis
-        for band in {b for each in self._adapting for b in (each.band, each.background) if b}:
+        for band in {each.band for each in self._adapting}:
             _mix(statistics.band_covs, band, taps.band_covariance(patterns, n_new, band), share)
+            noise = self._space.electrode_noise(statistics.band_covs[band])
+            statistics.electrode_noise[band] = noise
         for each in (each for each in self._adapting if each.role is Role.RHYTHM):
             rhythm = statistics.rhythms[each] = self._beamformer(each).for_rhythm(
-                *statistics.covariances(each), statistics.rhythms.get(each)
+                statistics.band_covs[each.band],
+                statistics.electrode_noise[each.band],
+                each in self._at_laplacian,
+                statistics.rhythms.get(each),
             )
             if each in self._forecasts and len(eeg) >= (length := segment_length(each.band[0])):
                 course = patterns[-max(length, n_new) :] @ rhythm
@@ -206,18 +206,29 @@ class KernelDesign:
         """Return the name of the sensor that sets the sign of an adaptive phase."""
         return self._beamformer(_signals(feature)[0][0]).sensor
 
+    def _examine_baseline(self, statistics: Statistics, patterns: Floats) -> None:
+        """Measure what stays as the baseline has it: poor contacts, and the Laplacians' rhythms."""
+        covariances = (taps.band_covariance(patterns, len(patterns), b) for b in (_DRIFT, _HISS))
+        statistics.electrode_noise[()] = np.add(*map(self._space.electrode_noise, covariances))
+        for each, forecast in self._forecasts.items():
+            if len(patterns) >= (length := segment_length(each.band[0])):
+                spectrum = power_spectrum(patterns @ self._beamformer(each).laplacian, length)
+                if forecast.has_rhythm(spectrum):
+                    self._at_laplacian.add(each)
+
     def _beamformer(self, request: Spatial) -> Beamformer:
         return self._beamformers[request.rois[0], request.has_eyes]
 
     def _filters(self, request: Spatial, statistics: Statistics) -> Floats:
         """Return the filters (channels, filters) of one area."""
         beamformer = self._beamformer(request)
+        noisy = statistics.electrode_noise.get(request.band, 0 * self._space.identity)
         if request.role is Role.POWER:
-            weights = beamformer.for_power(*statistics.covariances(request))
+            weights = beamformer.for_power(statistics.band_covs.get(request.band), noisy)
         elif request in statistics.rhythms:
             weights = statistics.rhythms[request][:, None]
         else:
-            weights = beamformer.radial(without_eyes=request.role is Role.SLOW)[:, None]
+            weights = beamformer.radial(noisy, without_eyes=request.role is Role.SLOW)[:, None]
         filters: Floats = self._space.basis @ weights
         return filters
 

@@ -14,6 +14,7 @@ _N_FFT = 2048
 _HZ = np.fft.fftfreq(_N_FFT, 1 / OUTPUT_SFREQ)
 _LEAST = 1e-5 + near_mains(_HZ)  # of the band's mean density, at any frequency
 _PRIOR = 0.1  # of the band's mean density, for a rhythm that sets in at another frequency
+_BY_CHANCE = 1.4  # times the background; 20 s of 1/f noise exceed that in under 1% of cases
 _FLANK = 1.5  # band widths from the centre, to which the background is measured
 
 
@@ -43,6 +44,7 @@ class Forecast:
         # The preprocessing's gain and delay are undone: the phase is that at the scalp.
         undone = self._gains.conj() / (self._squares + 1e-4)
         self._now = 2 * self._shape * (_HZ > 0) * undone * np.exp(2j * np.pi * _HZ * lead)
+        self._background = self._squares * self._centre / np.maximum(abs(_HZ), 0.5)
         offsets = abs(abs(_HZ) - self._centre) / width
         self._is_flank = (offsets > 0.6) & (offsets < _FLANK) & (self._squares > 0.2)
 
@@ -51,8 +53,7 @@ class Forecast:
 
         They give the analytic signal, that one sample before, and the first over its RMS error.
         """
-        in_band = self._shape * self._squares
-        background = self._squares * self._centre / np.maximum(abs(_HZ), 0.5)
+        in_band, background = self._shape * self._squares, self._background
         is_known = spectrum is not None and spectrum @ in_band > 0
         measured = spectrum if spectrum is not None and is_known else in_band + 0.05 * background
         density = measured @ in_band / (in_band @ in_band)
@@ -63,8 +64,17 @@ class Forecast:
 
         whole = np.mean(seen * abs(self._now) ** 2)
         explained = (now @ wanted.conj()).real
-        floor = np.median(measured[self._is_flank] / background[self._is_flank])
-        noise = min(whole, np.mean(floor * background * abs(self._now) ** 2))
+        noise = min(whole, np.mean(self._floor(measured) * abs(self._now) ** 2))
         error = (whole - explained + noise * explained / whole) ** 0.5
         # A forecast shrinks towards zero. Scaled back, its amplitudes are true on average.
         return [now * (whole / explained) ** 0.5, np.append(0, now), now / error * is_known]
+
+    def has_rhythm(self, spectrum: Floats) -> bool:
+        """Whether a spectrum rises clearly above its 1/f background in the band."""
+        return bool((spectrum - _BY_CHANCE * self._floor(spectrum)) @ self._shape > 0)
+
+    def _floor(self, spectrum: Floats) -> Floats:
+        """Return the 1/f spectrum that fits the frequencies on either side of the band."""
+        flanks = spectrum[self._is_flank] / self._background[self._is_flank]
+        floor: Floats = np.median(flanks) * self._background
+        return floor

@@ -5,9 +5,11 @@ import logging
 import numpy as np
 import pytest
 from nibabel.freesurfer import write_annot
+from scipy import signal
 
 from rtesi import Localizer, RtesiError
 from rtesi.evaluation.loop.references import hjorth
+from rtesi.evaluation.real.rest import Background
 from rtesi.head import template
 from rtesi.head.electrodes import locate
 from rtesi.head.head import template_head
@@ -69,6 +71,30 @@ def test_a_noisy_electrode_does_not_pass_for_the_rhythm(run, name):
     bias, deviation = circular_error((result["phase"] - 20 * np.pi * result.times)[60:])
     assert abs(bias) < 6
     assert deviation < 24
+
+
+@pytest.mark.parametrize("band", [[1, 3], [8, 13], [55, 80]])
+def test_a_noisy_electrode_right_above_the_area_does_not_swamp_its_power(run, band):
+    noise, features = 0 * REST, [hand(band=band)]
+    noise[CAP_32.index("C3")] = 2.5 * resting_eeg(20, seed=2, person=1)[CAP_32.index("Cz")]
+    noisy, sound = (
+        run((REST + added)[:, :2500], features, (), BASELINE + added[:, ::-1], **FAST)
+        for added in (noise, 0 * noise)
+    )
+    assert not noisy.pipeline.bads
+    assert noisy["band_power"][200:].mean() < 4 * sound["band_power"][200:].mean()
+
+
+@pytest.mark.parametrize("person", ["S001", "S002"])
+def test_the_phase_of_real_mu_agrees_with_hjorths(run, recordings, person):
+    rest, task = (Background.read(recordings / f"{person}R0{k}.edf") for k in (1, 3))
+    eeg, how = task.eeg[:, :6400], {"names": rest.ch_names, "sfreq": 160, "hop": 0.05}
+    result = run(eeg, [hand("phase")], (), rest.eeg[:, :4800], **how, **FAST)
+    band = signal.butter(4, (8, 13), "bandpass", fs=160, output="sos")
+    theirs = signal.hilbert(signal.sosfiltfilt(band, hjorth(rest.ch_names, "C3") @ eeg))[7::8]
+    bias, deviation = circular_error((result["phase"] - np.angle(theirs))[40:])
+    assert abs(bias) < 15
+    assert deviation < 95  # much of either is noise
 
 
 def test_the_forecast_follows_a_rhythm_that_the_baseline_lacks(run):
