@@ -210,10 +210,10 @@ class KernelDesign:
         """Measure what stays as the baseline has it: poor contacts, and the Laplacians' rhythms."""
         covariances = (taps.band_covariance(patterns, len(patterns), b) for b in (_DRIFT, _HISS))
         statistics.electrode_noise[()] = np.add(*map(self._space.electrode_noise, covariances))
-        for each, forecast in self._forecasts.items():
+        for each in (each for each in self._adapting if each.role is Role.RHYTHM):
             if len(patterns) >= (length := segment_length(each.band[0])):
                 spectrum = power_spectrum(patterns @ self._beamformer(each).laplacian, length)
-                if forecast.has_rhythm(spectrum):
+                if Forecast(each.band, 0).has_rhythm(spectrum):
                     self._at_laplacian.add(each)
 
     def _beamformer(self, request: Spatial) -> Beamformer:
