@@ -127,9 +127,13 @@ class Beamformer:
         self._scaling = whitener / gain
 
         position = sources.positions[members].mean(axis=0)
-        self.sensor, self.laplacian = space.laplacian(position)
-        """The name of the sensor above the area, and the filter there that sets the sign."""
+        self.sensor, self._laplacian = space.laplacian(position)
+        """The name of the sensor above the area, which sets the sign."""
         self._radial_field = mean @ unit(position - fit_sphere(sources.positions)[0] + 1e-9)
+
+    def laplacian(self, noisy: Floats) -> Floats:
+        """Return the Laplacian at `sensor`, with noisy electrodes predicted from the others."""
+        return np.linalg.solve(self._noise_cov + noisy, self._noise_cov @ self._laplacian)
 
     def for_power(self, band_cov: Floats | None, noisy: Floats) -> Floats:
         """Return three filters that suppress a band's measured activity, but for the area's own.
@@ -157,7 +161,7 @@ class Beamformer:
         has no sure sign. So if the Laplacian has a rhythm, `at_laplacian` favours those that it
         sees. Where it hardly sees the result, the sign stays that of the filter `before`.
         """
-        laplacian = self.laplacian
+        laplacian = self.laplacian(noisy)
         favoured = band_cov + _AT_LAPLACIAN * at_laplacian * _explained_by(laplacian, band_cov)
         rhythm = self._strongest(self._plain(noisy), favoured, noisy)
         if before is not None and rhythm @ band_cov @ before < 0:

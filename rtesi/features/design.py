@@ -209,10 +209,12 @@ class KernelDesign:
     def _examine_baseline(self, statistics: Statistics, patterns: Floats) -> None:
         """Measure what stays as the baseline has it: poor contacts, and the Laplacians' rhythms."""
         covariances = (taps.band_covariance(patterns, len(patterns), b) for b in (_DRIFT, _HISS))
-        statistics.electrode_noise[()] = np.add(*map(self._space.electrode_noise, covariances))
+        noisy = np.add(*map(self._space.electrode_noise, covariances))
+        statistics.electrode_noise[()] = noisy
         for each in (each for each in self._adapting if each.role is Role.RHYTHM):
             if len(patterns) >= (length := segment_length(each.band[0])):
-                spectrum = power_spectrum(patterns @ self._beamformer(each).laplacian, length)
+                laplacian = self._beamformer(each).laplacian(noisy)
+                spectrum = power_spectrum(patterns @ laplacian, length)
                 if Forecast(each.band, 0).has_rhythm(spectrum):
                     self._at_laplacian.add(each)
 

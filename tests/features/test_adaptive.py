@@ -10,6 +10,7 @@ from scipy import signal
 from rtesi import Localizer, RtesiError
 from rtesi.evaluation.loop.references import hjorth
 from rtesi.evaluation.real.rest import Background
+from rtesi.features.beamformer import Beamformer, SensorSpace
 from rtesi.head import template
 from rtesi.head.electrodes import locate
 from rtesi.head.head import template_head
@@ -85,13 +86,30 @@ def test_a_noisy_electrode_right_above_the_area_does_not_swamp_its_power(run, ba
     assert noisy["band_power"][200:].mean() < 4 * sound["band_power"][200:].mean()
 
 
+def test_the_laplacian_for_the_sign_does_without_a_noisy_electrode():
+    head, row = template_head(CAP_32, locate(CAP_32)), CAP_32.index("CP5")
+    space, each = SensorSpace(head, list(range(32)), None), np.eye(32)
+    beamformer = Beamformer(
+        space, np.linalg.norm(head.sources.positions - HAND / 1e3, axis=1) < 0.018
+    )
+    fault = space.basis.T @ np.outer(each[row], each[row]) @ space.basis
+    sound, mended = (
+        space.basis @ beamformer.laplacian(space.electrode_noise(space.noise_cov + size * fault))
+        for size in (0, 20)
+    )
+    assert sound[row] < -0.1
+    assert abs(mended[row]) < 0.01
+    assert mended @ dipole() == pytest.approx(sound @ dipole(), rel=0.15)
+
+
 @pytest.mark.parametrize("person", ["S001", "S002"])
 def test_the_phase_of_real_mu_agrees_with_hjorths(run, recordings, person):
-    rest, task = (Background.read(recordings / f"{person}R0{k}.edf") for k in (1, 3))
-    eeg, how = task.eeg[:, :6400], {"names": rest.ch_names, "sfreq": 160, "hop": 0.05}
-    result = run(eeg, [hand("phase")], (), rest.eeg[:, :4800], **how, **FAST)
+    files = (recordings / f"{person}R0{number}.edf" for number in (1, 3))
+    rest, task = (Background.read(file).under(CAP_32).eeg for file in files)
+    eeg = task[:, :6400]
+    result = run(eeg, [hand("phase")], (), rest[:, :4800], sfreq=160, hop=0.05, **FAST)
     band = signal.butter(4, (8, 13), "bandpass", fs=160, output="sos")
-    theirs = signal.hilbert(signal.sosfiltfilt(band, hjorth(rest.ch_names, "C3") @ eeg))[7::8]
+    theirs = signal.hilbert(signal.sosfiltfilt(band, hjorth(CAP_32, "C3") @ eeg))[7::8]
     bias, deviation = circular_error((result["phase"] - np.angle(theirs))[40:])
     assert abs(bias) < 15
     assert deviation < 95  # much of either is noise
