@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rtesi.arrays import Analytic, Floats, Mask, Samples
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
-from rtesi.features.beamformer import SensorSpace
+from rtesi.features.sensor_space import SensorSpace
 
 SEGMENT = round(OUTPUT_SFREQ)
 """The samples of each spectrum. Segments overlap by half."""

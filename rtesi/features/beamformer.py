@@ -1,107 +1,19 @@
 """The spatial filters of `method = "adaptive"`. docs/features.md has the reasons."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import eigh
 
 from rtesi.arrays import Floats, Mask
 from rtesi.config.decoders import N_COMPONENTS
-from rtesi.head.head import Head
+from rtesi.features.sensor_space import SensorSpace
 from rtesi.head.mesh import fit_sphere, unit
-from rtesi.quality.eyes import eye_covariance
 
-_MAX_RANK = 64  # a denser cap has no further patterns that the cortex could make
-# The parts of the noise model, over the mean variance of independent activity at all sources:
-_MEASURED, _EYES = 10.0, 10.0
-_SENSOR_NOISE = (32, 64), (0.2, 0.1)  # by the channels: a dense cap averages more of it away
+_MEASURED = 10.0  # the weight of the band's measured covariance, beside the cortex's
 _KEPT = 300.0  # likewise: the cost of changing the gain for the strongest component
-_SOME_EYES = 0.05  # of `_EYES`; with less, blinks are a frontal area's main slow component
-_USUAL_RESIDUAL = 2.0  # times the median electrode's, beyond which a residual is that one's noise
-_RESIDUAL_FLOOR = 0.05  # of the model's, as bridged or interpolated channels have no residual
+_SOME_EYES = 0.05  # of `eye_cov`; with less, blinks are a frontal area's main slow component
 _DECODER_NOISE = 0.1  # of the measured covariance
-_RING, _RING_WIDTH = 0.052, 0.012  # metres from a Laplacian's centre, as Hjorth's neighbours are
-_AT_LAPLACIAN = 4.0  # the further weight of the variance that a component shares with it
+_AT_LAPLACIAN = 4.0  # the further weight of the variance that a component shares with a Laplacian
 _SURELY_INVERTED = -0.1  # the correlation with the Laplacian at which a rhythm's sign is changed
-
-
-class SensorSpace:
-    """The scalp patterns that the channels in use can tell apart, and the cortex's covariance."""
-
-    def __init__(self, head: Head, rows: list[int], interpolation: Floats | None) -> None:
-        """`rows` are the channels in use, and `interpolation` fills in the others."""
-        part, self.head, self._interpolation = head.subset(rows), head, interpolation
-        free = part.free_gain()
-        fields = part.lead_field[:, :, None] if free is None else free
-        reading = part.patterns * part.scales
-        flat = fields.reshape(len(rows), -1)
-        variances, turn = np.linalg.eigh(reading @ (flat @ flat.T) @ reading.T)
-        reading = turn[:, -_MAX_RANK:].T @ reading
-
-        self.basis: Floats = np.zeros((len(head.ch_names), len(reading)))
-        """(channels, rank): turns a sample into patterns."""
-        self.basis[rows] = reading.T
-        self._fields, self._reading, self._n_channels = fields, reading, len(rows)
-        self.identity = np.eye(len(reading))
-        self.model_cov = self.normalized(np.diag(variances[-_MAX_RANK:]))
-        """The covariance of independent activity at every source and in every direction."""
-        self.noise_cov = self.model_cov + np.interp(len(rows), *_SENSOR_NOISE) * self.identity
-        """That, and the usual noise of a sensor."""
-        self._expected = self._residuals(self.noise_cov)
-
-    @cached_property
-    def eye_cov(self) -> Floats:
-        """What to add to a noise model, so that a filter is blind to the eyes."""
-        if not self.head.is_eeg:
-            return 0 * self.identity
-        return _EYES * self.normalized(self.basis.T @ eye_covariance(self.head) @ self.basis)
-
-    def normalized(self, covariance: Floats) -> Floats:
-        """Scale a covariance of patterns to a mean variance of 1 for each channel."""
-        scaled: Floats = covariance * (self._n_channels / (covariance.trace() + 1e-100))
-        return scaled
-
-    def electrode_noise(self, band_cov: Floats) -> Floats:
-        """Return what to add to `noise_cov` for the electrodes that are noisy in a band.
-
-        Their residual is unusually large. It is a channel's variance that the others do not
-        predict, and a source raises it little, as the neighbours see that too.
-        """
-        measured = self.normalized(band_cov) + _RESIDUAL_FLOOR * self.noise_cov
-        ratios = self._residuals(measured) / self._expected
-        excess = np.maximum(ratios / np.median(ratios) - _USUAL_RESIDUAL, 0) * self._expected
-        added: Floats = self._reading * excess @ self._reading.T
-        return added
-
-    def fields(self, members: Mask) -> Floats:
-        """Return some sources' patterns (rank, sources, 3) for 1 A m along x, y and z."""
-        fields = np.tensordot(self._reading, self._fields[:, members], 1)
-        return fields if fields.shape[2] == 3 else fields * self.head.sources.normals[members]
-
-    def laplacian(self, position: Floats) -> tuple[str, Floats]:
-        """Return the sensor nearest to a position, and that sensor less a ring around it."""
-        sensors = self.head.sensors
-        centre = int(np.linalg.norm(sensors - position, axis=1).argmin())
-        logs = (
-            -0.5 * ((np.linalg.norm(sensors - sensors[centre], axis=1) - _RING) / _RING_WIDTH) ** 2
-        )
-        logs[centre] = -np.inf
-        # On a sparse cap the ring is further out, and still has several sensors.
-        weights = -np.exp(np.minimum(logs - np.sort(logs)[-3], 0))
-        weights /= -weights.sum()
-        weights[centre] = 1
-        if self._interpolation is not None:
-            weights = weights @ self._interpolation
-        return self.head.ch_names[centre], np.linalg.lstsq(self.basis, weights)[0]
-
-    def release(self) -> None:
-        """Free the lead field, which is large, once all beamformers have been made."""
-        del self._fields
-
-    def _residuals(self, covariance: Floats) -> Floats:
-        weighted = np.linalg.solve(covariance, self._reading)
-        variances: Floats = 1 / ((self._reading * weighted).sum(axis=0) + 1e-100)
-        return variances
 
 
 class Beamformer:

@@ -13,10 +13,11 @@ from rtesi.config.features import Feature, is_wide
 from rtesi.config.places import Roi
 from rtesi.dsp.wide_band import WideBand
 from rtesi.features import taps
-from rtesi.features.beamformer import Beamformer, SensorSpace
+from rtesi.features.beamformer import Beamformer
 from rtesi.features.decoder import inverse_root
 from rtesi.features.forecast import Forecast, power_spectrum, segment_length
 from rtesi.features.kernel import Kernel
+from rtesi.features.sensor_space import SensorSpace
 from rtesi.head.head import Head
 
 Band = tuple[float, ...]

@@ -12,13 +12,13 @@ from rtesi.config.plan import Plan
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.features import taps
 from rtesi.features.alpha_peak import USUAL_PEAK, alpha_peak
-from rtesi.features.beamformer import SensorSpace
 from rtesi.features.decoder import Classifier
 from rtesi.features.design import KernelDesign, wide_bands
 from rtesi.features.formulas import Formulas
 from rtesi.features.measures import Measure, MovingAverage, NewAverage, measures_of, run_measures
 from rtesi.features.rois import roi_members
 from rtesi.features.scales import Scale, scale_of
+from rtesi.features.sensor_space import SensorSpace
 from rtesi.features.tracing import trace
 from rtesi.head.head import Head
 from rtesi.quality.findings import Finding

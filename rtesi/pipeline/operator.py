@@ -8,8 +8,8 @@ import numpy as np
 
 from rtesi.arrays import Floats
 from rtesi.config.plan import Plan
-from rtesi.features.beamformer import SensorSpace
 from rtesi.features.filters import FeatureFilters
+from rtesi.features.sensor_space import SensorSpace
 from rtesi.head.head import Head
 from rtesi.inverse.adapter import Adapter, AdapterSettings
 from rtesi.inverse.calibration import Calibration

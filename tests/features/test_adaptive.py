@@ -10,7 +10,8 @@ from scipy import signal
 from rtesi import Localizer, RtesiError
 from rtesi.evaluation.loop.references import hjorth
 from rtesi.evaluation.real.rest import Background
-from rtesi.features.beamformer import Beamformer, SensorSpace
+from rtesi.features.beamformer import Beamformer
+from rtesi.features.sensor_space import SensorSpace
 from rtesi.head import template
 from rtesi.head.electrodes import locate
 from rtesi.head.head import template_head
