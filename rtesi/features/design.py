@@ -207,6 +207,10 @@ class KernelDesign:
         """Return the name of the sensor that sets the sign of an adaptive phase."""
         return self._beamformer(_signals(feature)[0][0]).sensor
 
+    def is_at_laplacian(self, feature: Feature) -> bool:
+        """Whether the baseline shows an adaptive phase's rhythm at the Laplacian above it."""
+        return _signals(feature)[0][0] in self._at_laplacian
+
     def _examine_baseline(self, statistics: Statistics, patterns: Floats) -> None:
         """Measure what stays as the baseline has it: poor contacts, and the Laplacians' rhythms."""
         covariances = (taps.band_covariance(patterns, len(patterns), b) for b in (_DRIFT, _HISS))

@@ -83,6 +83,13 @@ class FeatureFilters:
             if each.kind == "phase"
         ]
         """Each phase's name, the name of its measured frequency if any, and its band's centre."""
+        self.without_rhythm = [
+            each.name
+            for each in features
+            if each.kind == "phase" and each.is_adaptive and baseline is not None
+            if not self.design.is_at_laplacian(each)
+        ]
+        """The adaptive phases whose band has no peak in the calibration."""
         scaled = {each.name: each for each in features if each.scale}
         usual = self._at_rest(baseline, wide_baselines) if scaled and baseline is not None else {}
         self._scales = {name: scale_of(each, usual.get(name)) for name, each in scaled.items()}

@@ -46,6 +46,12 @@ class Notices:
             )
         if features.alpha_peak and not (old and old.alpha_peak == features.alpha_peak):
             log.info("The alpha peak is at %g Hz.", features.alpha_peak)
+        if (names := features.without_rhythm) and not (old and old.without_rhythm == names):
+            log.info(
+                "The calibration shows no rhythm at the scalp for %s. Such a phase may follow "
+                "noise, and have another sign on another day. Gate triggers on its certainty.",
+                listing(names),
+            )
         for finding in features.findings:
             if not (old and finding in old.findings):
                 log.warning("%s", finding.message)

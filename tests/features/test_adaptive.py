@@ -116,6 +116,14 @@ def test_the_phase_of_real_mu_agrees_with_hjorths(run, recordings, person):
     assert deviation < 95  # much of either is noise
 
 
+@pytest.mark.parametrize("size", [0, 0.3])
+def test_the_log_says_when_the_calibration_has_no_rhythm_for_a_phase(caplog, size):
+    caplog.set_level(logging.INFO)
+    baseline = BASELINE + size * dipole() * np.cos(2 * np.pi * 10 * TIMES)
+    pipeline([hand("phase", "mu"), hand()], baseline=baseline, **FAST)
+    assert caplog.text.count("shows no rhythm at the scalp for mu.") == (size == 0)
+
+
 def test_the_forecast_follows_a_rhythm_that_the_baseline_lacks(run):
     eeg = REST + dipole() * np.cos(2 * np.pi * 12 * TIMES)
     result = run(eeg, [hand("phase")], (), BASELINE, **FAST)
