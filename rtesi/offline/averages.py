@@ -4,7 +4,7 @@ import logging
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -64,13 +64,18 @@ class Average:
     name: str
     total: Stretch | None = None
     count: int = 0
-    rejected: int = 0
+    faults: Counter[str] = field(default_factory=Counter)
+    """How many trials were left out for each reason."""
 
     def add(self, trial: Stretch, count: int = 1) -> None:
         """Add a trial, or the mean of `count` of them."""
         before = self.total.eeg if self.total else 0
         self.total = replace(trial, eeg=before + count * trial.eeg)
         self.count += count
+
+    @property
+    def rejected(self) -> int:
+        return self.faults.total()
 
     @property
     def mean(self) -> Stretch:
@@ -119,11 +124,11 @@ def average_markers(
         on_progress(share)
     cutter.end()
     for each in cutter.averages.values():
-        n_trials, faults = each.count + each.rejected, cutter.faults[each.name]
-        why = "".join(f" Left out {count} for {fault}." for fault, count in faults.items())
+        n_trials = each.count + each.rejected
+        why = "".join(f" Left out {count} for {fault}." for fault, count in each.faults.items())
         log.info('"%s": kept %d of %d trials.%s', each.name, each.count, n_trials, why)
     if not (averages := [each for each in cutter.averages.values() if each.count]):
-        reasons = sorted({fault for faults in cutter.faults.values() for fault in faults})
+        reasons = sorted({fault for each in cutter.averages.values() for fault in each.faults})
         raise RtesiError(
             f"No trial is usable: each has {listing(reasons)}. Check --start, --stop, the "
             "calibration and the recording."
@@ -141,7 +146,6 @@ class _Cutter(Output):
 
     def __init__(self, playback: Playback, names: Sequence[str], averaging: Averaging) -> None:
         self.averages, self.background = {name: Average(name) for name in names}, Background()
-        self.faults = {name: Counter[str]() for name in names}
         self._times, recording = playback.times, playback.recording
         self._first = round(averaging.start * OUTPUT_SFREQ)
         self._count = round(averaging.stop * OUTPUT_SFREQ) - self._first + 1
@@ -193,5 +197,4 @@ class _Cutter(Output):
                 self.background.add(trial)
 
     def _reject(self, name: str, reason: str) -> None:
-        self.averages[name].rejected += 1
-        self.faults[name][reason] += 1
+        self.averages[name].faults[reason] += 1
