@@ -107,9 +107,12 @@ class Conductor:
         count, bems = len(self.rays), map(self.bem, _SKULL_FACTORS)
         return [bem["solution"][:count] * bem["source_mult"].repeat(count) for bem in bems]
 
+    @cached_property
+    def _scalp(self) -> RayCaster:
+        return RayCaster(self.shells[0] - self.centre, self.triangles)
+
     def _scalp_weights(self, electrodes: Floats) -> csr_array:
-        scalp = RayCaster(self.shells[0] - self.centre, self.triangles)
-        return scalp.hits(electrodes - self.centre)
+        return self._scalp.hits(electrodes - self.centre)
 
 
 def fsaverage_conductor(centre: Floats, grade: int) -> Conductor:
