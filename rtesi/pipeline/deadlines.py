@@ -39,7 +39,7 @@ class FlagDeadlines:
 
     def has_stimulation(self, now: int) -> bool:
         """Whether a blanked pulse or tACS shows in the results."""
-        return now - self._blanker.blanked_until < self._pulse_memory or now <= self._tacs_until
+        return now - self._blanker.blanked_until < self._pulse_memory or self.has_tacs(now)
 
     def has_artifact(self, now: int) -> bool:
         """Whether an artifact that could not be mended shows in the results."""

@@ -63,10 +63,16 @@ def test_phase_is_that_of_the_laplacian_for_a_rhythm_that_the_baseline_has(run, 
     assert result.pipeline.operators.current.features.description[0]["sensor"] == "C3"
 
 
+def poor_contact(name):
+    """Noise on one electrode that is too quiet for it to count as bad."""
+    noise = 0 * REST
+    noise[CAP_32.index(name)] = 2.5 * resting_eeg(20, seed=2, person=1)[CAP_32.index("Cz")]
+    return noise
+
+
 @pytest.mark.parametrize("name", ["FC5", "CP1", "CP5"])
 def test_a_noisy_electrode_does_not_pass_for_the_rhythm(run, name):
-    source, noise = 0.15 * dipole() * np.cos(2 * np.pi * 10 * TIMES), 0 * REST
-    noise[CAP_32.index(name)] = 2.5 * resting_eeg(20, seed=2, person=1)[CAP_32.index("Cz")]
+    source, noise = 0.15 * dipole() * np.cos(2 * np.pi * 10 * TIMES), poor_contact(name)
     baseline = BASELINE + source + noise[:, ::-1]
     result = run((REST + source + noise)[:, :2500], [hand("phase")], (), baseline, **FAST)
     assert not result.pipeline.bads
@@ -77,8 +83,7 @@ def test_a_noisy_electrode_does_not_pass_for_the_rhythm(run, name):
 
 @pytest.mark.parametrize("band", [[1, 3], [8, 13], [55, 80]])
 def test_a_noisy_electrode_right_above_the_area_does_not_swamp_its_power(run, band):
-    noise, features = 0 * REST, [hand(band=band)]
-    noise[CAP_32.index("C3")] = 2.5 * resting_eeg(20, seed=2, person=1)[CAP_32.index("Cz")]
+    noise, features = poor_contact("C3"), [hand(band=band)]
     noisy, sound = (
         run((REST + added)[:, :2500], features, (), BASELINE + added[:, ::-1], **FAST)
         for added in (noise, 0 * noise)
