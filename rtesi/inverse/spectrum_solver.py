@@ -3,8 +3,9 @@
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from functools import partial
+from operator import call
 from typing import ClassVar
 
 import numpy as np
@@ -67,17 +68,19 @@ class SpectrumSolver(Solver):
         assert isinstance(adapter, SpectrumAdapter)
         if self._recent is None:
             self._recent = RingBuffer(LENGTH, eeg.shape[1])
+        windows = []
         while len(eeg) >= (n_missing := self.period - self._n_seen % self.period):
             self._recent.extend(eeg[:n_missing])
             self._n_seen, eeg = self._n_seen + n_missing, eeg[n_missing:]
-            window = self._recent.newest(LENGTH)
-            if executor:  # whose thread should do nothing that needs Python's lock
-                run = partial(self._run_network, adapter, adapter.spectrum(window))
-                self._runs.append((executor.submit(run).result, adapter))
-            else:  # all of it can wait for `precompute`
-                self._runs.append((partial(self._run_on_window, adapter, window.copy()), adapter))
+            windows.append(self._recent.newest(LENGTH).copy())
         self._recent.extend(eeg)
         self._n_seen += len(eeg)
+        if executor:  # whose thread should do little that needs Python's lock
+            runs = [partial(self._run_network, adapter, adapter.spectrum(w)) for w in windows]
+            outputs = executor.submit(list, map(call, runs))
+            self._runs += [(partial(_item_of, outputs, k), adapter) for k in range(len(runs))]
+        elif windows:  # all of it can wait for `precompute`
+            self._runs += [(partial(self._run_on_window, adapter, w), adapter) for w in windows]
 
     def solve(self, eeg: Floats, adapter: Adapter) -> list[Floats]:
         if self._n_seen == self._n_solved:
@@ -117,3 +120,7 @@ class SpectrumSolver(Solver):
 
     def _run_network(self, adapter: SpectrumAdapter, spectrum: Floats) -> Floats:
         return self.engine.step(spectrum=spectrum, **adapter.static_inputs).copy()
+
+
+def _item_of(outputs: Future[list[Floats]], index: int) -> Floats:
+    return outputs.result()[index]

@@ -20,7 +20,7 @@ from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.errors import RtesiError
 from rtesi.files import replacing, writable_folder
 from rtesi.head.sources import SourceSpace
-from rtesi.offline.spool import Spool, TextSpool, write_npz
+from rtesi.offline.spool import NpzWriter, Spool, TextSpool
 from rtesi.offline.times import ResultTimes
 from rtesi.pipeline.output import Result
 from rtesi.pipeline.pipeline import Pipeline
@@ -59,7 +59,9 @@ class _Power(ResultFile):
     """An .npz file, with an entry for each hop."""
 
     def _open(self) -> None:
-        self._spools = {"power": Spool(self._stack, self._path.parent, np.float32, is_last=True)}
+        shape = len(self._sources), self._times.n_samples // self._pipeline.hop_length
+        self._file = NpzWriter(self._stack, self._scratch(self._path), "power", shape)
+        self._spools = {"times": Spool(self._stack, self._path.parent)}
         self._flags, self._bads = TextSpool(), TextSpool()
         triggers = self._pipeline.options.plan.triggers
         self._events: dict[str, list[float]] = {f"trigger.{each.name}": [] for each in triggers}
@@ -67,15 +69,15 @@ class _Power(ResultFile):
     def add(self, results: list[Result]) -> None:
         estimates = [result.estimate for result in results]
         peaks = [estimate.peak for estimate in estimates if estimate.peak]
-        samples = [int(self._times.file_sample(estimate.sample)) for estimate in estimates]
+        self._file.add_columns([estimate.power for estimate in estimates])
         columns: dict[str, Any] = {
             "times": [self._times.of_hop(result) for result in results],
-            "power": [estimate.power for estimate in estimates],
             "peak_positions": [peak.position for peak in peaks],
             "peak_radii": [np.nan if peak.radius is None else peak.radius for peak in peaks],
             "peak_explained": [peak.explained for peak in peaks],
         }
         if self._times.stamps is not None:
+            samples = [int(self._times.file_sample(estimate.sample)) for estimate in estimates]
             columns["timestamps"] = self._times.stamps[samples]
         for prefix, values in (
             ("feature", [each.features.own or each.features.values for each in results]),
@@ -85,10 +87,10 @@ class _Power(ResultFile):
                 columns[f"{prefix}.{name}"] = [each.get(name, np.nan) for each in values]
         if self._pipeline.feedback.triggers:
             columns["score"] = [result.features.score for result in results]
-        n_hops = self._spools["power"].count
+        n_hops = self._spools["times"].count
         for name in columns.keys() | self._spools.keys():  # features may come and go
             if name not in self._spools:
-                self._spools[name] = Spool(self._stack, self._path.parent, float)
+                self._spools[name] = Spool(self._stack, self._path.parent)
                 self._spools[name].extend(np.full(n_hops, np.nan))
             self._spools[name].extend(columns.get(name, [np.nan] * len(results)))
         for result, time in zip(results, columns["times"], strict=True):
@@ -106,8 +108,7 @@ class _Power(ResultFile):
             "marker_times": np.array([time for time, _ in self._times.markers], float),
             "marker_names": np.array([name for _, name in self._times.markers], str),
         }
-        arrays |= dict(sorted(self._spools.items())) | self._events
-        write_npz(self._scratch(self._path), arrays)
+        self._file.finish(arrays | dict(sorted(self._spools.items())) | self._events)
         return [self._path]
 
 

@@ -12,8 +12,8 @@ from rtesi.io.files.baseline import open_baseline
 from rtesi.io.files.fed_back import open_rerun
 from rtesi.io.files.reader import Recording
 from rtesi.io.recording.journal import Journal
-from rtesi.offline.times import ResultTimes
-from rtesi.pipeline.changes import Gap, SetProtocol
+from rtesi.offline.times import ResultTimes, stretches
+from rtesi.pipeline.changes import SetProtocol
 from rtesi.pipeline.factory import PipelineFactory
 from rtesi.pipeline.output import Output
 
@@ -54,16 +54,14 @@ class Playback:
 
     def play(self, out: Output) -> Iterator[float]:
         """Send all results to `out`. After every few seconds, yield the share that is done."""
-        recording, pipeline, position = self.recording, self.pipeline, 0
+        recording, pipeline = self.recording, self.pipeline
         length = round(_BLOCK_SECONDS * recording.sfreq)
-        for sample, change in [*self._changes, (recording.n_times, None)]:
-            while position < min(sample, recording.n_times):
-                values = recording.values(position, min(position + length, sample))
-                position += len(values)
-                pipeline.push(values, out)
-                yield position / recording.n_times
-            if change and position < recording.n_times:
+        for samples, change in stretches(self._changes, recording.n_times):
+            for start in samples[::length]:
+                stop = min(start + length, samples.stop)
+                pipeline.push(recording.values(start, stop), out)
+                yield stop / recording.n_times
+            if change:
                 pipeline.swap(pipeline.prepare(change, is_replay=True), out)
-                position += change.n_skipped if isinstance(change, Gap) else 0
         pipeline.finish(out)
         yield 1.0

@@ -1,7 +1,7 @@
 """When each of a file's results is."""
 
 from bisect import bisect_right, insort
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.io.files.reader import Recording
@@ -9,6 +9,19 @@ from rtesi.pipeline.changes import Change, Gap, SetFeatures
 from rtesi.pipeline.output import Result
 
 _SAME_MARKER = 0.05  # seconds
+
+
+def stretches(
+    changes: Sequence[tuple[int, Change]], n_times: int
+) -> Iterator[tuple[range, Change | None]]:
+    """Yield each run of a file's samples that the pipeline gets, and the change that ends it."""
+    start = 0
+    for sample, change in changes:
+        if (stop := max(start, sample)) >= n_times:
+            break
+        yield range(start, stop), change
+        start = stop + (change.n_skipped if isinstance(change, Gap) else 0)
+    yield range(start, n_times), None
 
 
 class ResultTimes:
@@ -36,6 +49,8 @@ class ResultTimes:
             if isinstance(change, Gap) and change.n_skipped:
                 self._skips.append(sample - self._n_skipped[-1])
                 self._n_skipped.append(self._n_skipped[-1] + change.n_skipped)
+        self.n_samples = sum(len(stretch) for stretch, _ in stretches(changes, recording.n_times))
+        """How many of the file's samples the pipeline gets."""
 
     def file_sample(self, sample: float) -> float:
         """Return the index in the file of a sample of the pipeline."""

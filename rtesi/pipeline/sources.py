@@ -2,9 +2,10 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from rtesi.dsp.window import RingBuffer, SlidingPower
 from rtesi.pipeline.estimate import Peak
 from rtesi.pipeline.operator import Operator
 
-_LOOK_AHEAD = 1.0  # seconds by which a file's currents trail its other results, at least
+# A file's hops are solved in bursts, which find the CPU's caches warm. In samples:
+_BURST = 100
+_LOOK_AHEAD = 300  # by which its currents trail its other results, so that no thread stands idle
 
 
 @dataclass(slots=True)
@@ -57,8 +60,9 @@ class SourceEstimator:
         )
         self._referenced = RingBuffer(self._length, len(operator.head.ch_names))
         self._backend = self.backend
-        self._waiting: deque[Hop] = deque()
-        self._n_waiting = self._n_flagged = 0
+        self._burst: list[Hop] = []  # that the solver has not been shown yet
+        self._waiting: deque[Hop] = deque()  # that it has been shown, and has not solved
+        self._n_burst = self._n_waiting = self._n_flagged = 0
         self._hop: Hop | None = None
         self._solved: list[Floats] = []
         self.currents: Samples = np.zeros((len(sources), 0), np.float32)
@@ -94,27 +98,23 @@ class SourceEstimator:
             return None
         return self._region_weights @ currents.T
 
-    def solve(self, hop: Hop | None) -> Iterator[Hop]:
+    def solve(self, hop: Hop | None) -> Iterable[Hop]:
         """Take a hop, or None at the end. Yield each hop that is solved now.
 
         `currents`, `regions`, `power` and `peak` are those of the hop that was yielded last.
         """
+        if not self._executor:
+            return [self._solve(hop)] if hop else []
         if hop:
-            self._waiting.append(hop)
-            self._n_waiting += len(hop.eeg)
-            self._solver.look_ahead(hop.eeg, hop.operator.adapter, self._executor)
-        n_kept = _LOOK_AHEAD * OUTPUT_SFREQ if hop and self._executor else -1
-        if self._n_waiting < 2 * n_kept:  # many hops in a row find the CPU's caches warm
-            return
-        while self._waiting and self._n_waiting > n_kept:
-            oldest = self._waiting.popleft()
-            self._n_waiting -= len(oldest.eeg)
-            self._run_solver(oldest)
-            if self._power:
-                for currents in self._solved:
-                    self._power.add(currents)
-            self._referenced.extend(oldest.eeg.dot(oldest.operator.goodness_of_fit.reference.T))
-            yield oldest
+            self._burst.append(hop)
+            self._n_burst += len(hop.eeg)
+            if self._n_burst < _BURST:
+                return []
+        self._look_ahead(self._burst)
+        self._waiting += self._burst
+        self._n_waiting += self._n_burst
+        self._burst, self._n_burst = [], 0
+        return self._solve_waiting(_LOOK_AHEAD if hop else -1)
 
     def power(self) -> Floats:
         """Return each source's mean square current over the window."""
@@ -135,6 +135,24 @@ class SourceEstimator:
         if not self._executor:
             self._solver.precompute()
 
+    def _look_ahead(self, hops: Iterable[Hop]) -> None:
+        for adapter, group in groupby(hops, lambda hop: hop.operator.adapter):
+            eeg = np.concatenate([hop.eeg for hop in group])
+            self._solver.look_ahead(eeg, adapter, self._executor)
+
+    def _solve_waiting(self, n_kept: int) -> Iterator[Hop]:
+        while self._waiting and self._n_waiting > n_kept:
+            self._n_waiting -= len(self._waiting[0].eeg)
+            yield self._solve(self._waiting.popleft())
+
+    def _solve(self, hop: Hop) -> Hop:
+        self._run_solver(hop)
+        if self._power:
+            for currents in self._solved:
+                self._power.add(currents)
+        self._referenced.extend(hop.eeg.dot(hop.operator.goodness_of_fit.reference.T))
+        return hop
+
     def _run_solver(self, hop: Hop) -> None:
         if hop is self._hop:  # for `regions` already
             return
@@ -151,8 +169,7 @@ class SourceEstimator:
             currents[:], self._solved = 0, [np.zeros_like(each) for each in self._solved]
             self._solver.reset()
             self._solver.solve(hop.eeg[:0], hop.operator.adapter)  # so that it has a `power`
-            for later in self._waiting:
-                self._solver.look_ahead(later.eeg, later.operator.adapter, self._executor)
+            self._look_ahead(self._waiting)
             self._flag_failure()
         if self.has_failed and "gap" not in hop.flags:
             hop.flags += ("gap",)
