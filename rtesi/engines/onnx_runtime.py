@@ -6,10 +6,10 @@ import numpy as np
 import onnxruntime
 
 from rtesi.arrays import Floats
-from rtesi.engines import output_name
+from rtesi.engines import Inputs, output_name
 
 # These fusions save no time, and change the rounding, which a choice among near ties magnifies.
-_UNFUSED = {"MatMulAddFusion", "MatmulTransposeFusion", "GemmTransposeFusion"}
+_UNFUSED = {"MatMulAddFusion", "MatmulTransposeFusion"}
 
 onnxruntime.disable_telemetry_events()  # its Windows build ignores ORT_DISABLE_TELEMETRY
 
@@ -40,7 +40,8 @@ class OnnxRuntimeEngine:
         inputs, outputs = self._session.get_inputs(), self._session.get_outputs()
         self._buffers = {port.name: np.zeros(port.shape, np.float32) for port in inputs + outputs}
         self.shapes = {name: buffer.shape for name, buffer in self._buffers.items()}
-        self._output: Floats = self._buffers[output_name(self.shapes)][0]
+        self._output_name = output_name(self.shapes)
+        self._output: Floats = self._buffers[self._output_name][0]
         self._given: dict[str, Floats] = {}  # a read-only input is copied just once
         self._state = self._buffers.get("state", np.zeros(0))
         self._next_state = self._buffers.get("next_state", self._state)
@@ -57,6 +58,14 @@ class OnnxRuntimeEngine:
         self._session.run_with_iobinding(self._binding)
         self._state[:] = self._next_state
         return self._output
+
+    def run_all(self, inputs: list[Inputs]) -> list[Floats]:
+        """Return what `step` would for each, if the network has no state. Any thread may call."""
+        feeds = [
+            {name: np.asarray(values, np.float32)[None] for name, values in each.items()}
+            for each in inputs
+        ]
+        return [self._session.run([self._output_name], feed)[0][0] for feed in feeds]
 
     def reset(self) -> None:
         """Clear the recurrent state, if the network has one."""

@@ -34,7 +34,7 @@ def _halved(graph: bytes) -> bytes:
             weights[node.output[0]] = numpy_helper.from_array(turned, node.output[0])
             continue
         # Products of two activations stay float32: they decide near ties, which rounding upsets.
-        if node.op_type not in _IN_HALF or not any(name in weights for name in node.input):
+        if node.op_type not in _IN_HALF or not any(name in weights for name in node.input[:2]):
             nodes.append(node)
             continue
         for place, name in enumerate(node.input):

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -30,6 +31,8 @@ _BY_WEAKNESS = 0.15  # the share by which the radius grows, for each unit of str
 # With no calibration, in metres:
 _BY_STRENGTH = 0.014  # the least radius, for each unit of strength beyond `_WEAK`
 _BY_CHANNEL = 0.00185  # times the channels, the radius from which it is widened
+
+_MEANS = [np.full(length, 1 / length, np.float32) for length in range(1, LENGTH + 1)]
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ class DipoleSolver(SpectrumSolver):
     _newest: Dipoles | None
     _before: Dipoles
     _courses: Floats
-    """(dipoles, times): the newest dipoles' currents, from LENGTH samples before their run on."""
+    """(times, dipoles): the newest dipoles' currents, from LENGTH samples before their run on."""
     _end: int
     """How many of those times have been solved."""
     _counted: list[tuple[Floats, Dipoles]]
@@ -133,21 +136,18 @@ class DipoleSolver(SpectrumSolver):
     def adapter(self, head: Head, noise_cov: Floats, baseline: Samples | None = None) -> Adapter:
         return DipoleAdapter(head, noise_cov, baseline)
 
-    def solve(self, eeg: Floats, adapter: Adapter) -> list[Floats]:
-        if self._newest is None:
-            assert isinstance(adapter, DipoleAdapter)
-            self._solved = RingBuffer(LENGTH, eeg.shape[1])
-            self._use(adapter.no_dipoles(self.engine.shapes["dipoles"][1]))
-        return super().solve(eeg, adapter)
+    def advance(self, eeg: Floats, adapter: Adapter) -> None:
+        for piece, _ in self._between_runs(eeg, adapter):
+            self._extend_courses(piece)
 
     def power(self, length: int) -> Floats:
         """Return the power over `length` samples: if more than LENGTH, a mean of half seconds."""
         assert self._newest
         energies = self._energies(min(length, LENGTH))
-        n_older = max(0, round((length - LENGTH) / self.period))
-        self._counted = [(energies, self._newest), *islice(self._older, n_older)]
+        self._counted = [(energies, self._newest)]
         power: Floats = energies.dot(self._newest.squares)
-        if n_older:
+        if length > LENGTH and (n_older := round((length - LENGTH) / self.period)):
+            self._counted += islice(self._older, n_older)
             for energies, dipoles in self._counted[1:]:
                 power += energies.dot(dipoles.squares)
             power /= n_older + 1
@@ -161,7 +161,7 @@ class DipoleSolver(SpectrumSolver):
         assert self._solved
         (dipoles, which), newest = self._strongest_at(source), referenced[-LENGTH:]
         if dipoles is self._newest:
-            course = self._courses[which, self._end - len(newest) : self._end].astype(float)
+            course = self._courses[self._end - len(newest) : self._end, which].astype(float)
         else:
             course = self._solved.newest(len(newest)).dot(dipoles.filters[which])
         field = dipoles.fields[which]
@@ -175,6 +175,13 @@ class DipoleSolver(SpectrumSolver):
         self._older: deque[tuple[Floats, Dipoles]] = deque(maxlen=n_kept)
         self._counted = []
 
+    def _between_runs(self, eeg: Floats, adapter: Adapter) -> Iterator[tuple[Floats, int]]:
+        if self._newest is None:
+            assert isinstance(adapter, DipoleAdapter)
+            self._solved = RingBuffer(LENGTH, eeg.shape[1])
+            self._use(adapter.no_dipoles(self.engine.shapes["dipoles"][1]))
+        return super()._between_runs(eeg, adapter)
+
     def _take(self, output: Floats, adapter: SpectrumAdapter) -> None:
         assert isinstance(adapter, DipoleAdapter)
         assert self._newest
@@ -184,20 +191,26 @@ class DipoleSolver(SpectrumSolver):
     def _use(self, dipoles: Dipoles) -> None:
         assert self._solved
         self._before, self._newest = self._newest or dipoles, dipoles
-        self._courses = np.empty((len(dipoles.radii), LENGTH + self.period), np.float32)
-        self._courses[:, :LENGTH] = dipoles.filters.dot(self._solved.newest(LENGTH).T)
+        self._courses = np.empty((LENGTH + self.period, len(dipoles.radii)), np.float32)
+        self._courses[:LENGTH] = self._solved.newest(LENGTH).dot(dipoles.filters.T)
         self._end = LENGTH
 
     def _currents(self, eeg: Floats, adapter: Adapter, age: int) -> list[Floats]:
-        assert self._solved
-        self._solved.extend(eeg)
-        return [self._next_currents(eeg[time], age + time) for time in range(len(eeg))]
+        self._extend_courses(eeg)
+        return [self._blended(eeg[time], age + time) for time in range(len(eeg))]
 
-    def _next_currents(self, sample: Floats, age: int) -> Floats:
+    def _extend_courses(self, eeg: Floats) -> None:
+        assert self._solved
         assert self._newest
-        moments, self._end = self._courses[:, self._end], self._end + 1
-        moments[:] = self._newest.filters.dot(sample)
-        currents: Floats = moments.dot(self._newest.patches)
+        self._solved.extend(eeg)
+        for time in range(len(eeg)):
+            self._courses[self._end] = self._newest.filters.dot(eeg[time])
+            self._end += 1
+
+    def _blended(self, sample: Floats, age: int) -> Floats:
+        """Return the currents of a sample, in which the run before fades out."""
+        assert self._newest
+        currents: Floats = self._courses[LENGTH + age].dot(self._newest.patches)
         if share := self._blend.item(age, 0):
             fading = self._before.filters.dot(sample).astype(np.float32).dot(self._before.patches)
             currents += share * (fading - currents)
@@ -205,8 +218,8 @@ class DipoleSolver(SpectrumSolver):
 
     def _energies(self, length: int) -> Floats:
         """Return the newest dipoles' mean square currents over the newest samples."""
-        courses = self._courses[:, self._end - length : self._end]
-        energies: Floats = np.vecdot(courses, courses) / length
+        courses = self._courses[self._end - length : self._end]
+        energies: Floats = _MEANS[length - 1].dot(courses * courses)
         return energies
 
     def _strongest_at(self, source: int) -> tuple[Dipoles, int]:

@@ -55,6 +55,10 @@ class Solver(ABC):
         """Return the currents (times, sources) that `solve` will give, if that is much faster."""
         return None
 
+    def advance(self, eeg: Floats, adapter: Adapter) -> None:
+        """Take samples as `solve` does, if only `power` is wanted and it `estimates_power`."""
+        self.solve(eeg, adapter)
+
     def power(self, length: int) -> Floats:
         """Return each source's power over the newest samples, if `estimates_power`."""
         raise NotImplementedError

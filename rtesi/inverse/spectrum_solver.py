@@ -2,17 +2,17 @@
 
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from functools import partial
-from operator import call
 from typing import ClassVar
 
 import numpy as np
 
 from rtesi.arrays import Floats
 from rtesi.dsp.window import RingBuffer
-from rtesi.engines import Engine
+from rtesi.engines import Engine, Inputs
+from rtesi.engines.onnx_runtime import OnnxRuntimeEngine
 from rtesi.head.head import Head
 from rtesi.inverse.adapter import Adapter, AdapterSettings
 from rtesi.inverse.solvers import Solver
@@ -41,6 +41,10 @@ class SpectrumAdapter(Adapter):
     def spectrum(self, window: Floats) -> Floats:
         """Turn volts (..., LENGTH, channels) into the network's input."""
         raise NotImplementedError
+
+    def inputs(self, window: Floats) -> Inputs:
+        """Return all of the network's inputs, for volts (LENGTH, channels)."""
+        return {"spectrum": self.spectrum(window), **self.static_inputs}
 
 
 class SpectrumSolver(Solver):
@@ -75,22 +79,16 @@ class SpectrumSolver(Solver):
             windows.append(self._recent.newest(LENGTH).copy())
         self._recent.extend(eeg)
         self._n_seen += len(eeg)
-        if executor:  # whose thread should do little that needs Python's lock
-            runs = [partial(self._run_network, adapter, adapter.spectrum(w)) for w in windows]
-            outputs = executor.submit(list, map(call, runs))
-            self._runs += [(partial(_item_of, outputs, k), adapter) for k in range(len(runs))]
+        if executor and isinstance(self.engine, OnnxRuntimeEngine):  # a GPU serves one thread
+            outputs = executor.submit(self.engine.run_all, list(map(adapter.inputs, windows)))
+            self._runs += [(partial(_item_of, outputs, k), adapter) for k in range(len(windows))]
         elif windows:  # all of it can wait for `precompute`
-            self._runs += [(partial(self._run_on_window, adapter, w), adapter) for w in windows]
+            self._runs += [(partial(self._run_network, adapter, w), adapter) for w in windows]
 
     def solve(self, eeg: Floats, adapter: Adapter) -> list[Floats]:
-        if self._n_seen == self._n_solved:
-            self.look_ahead(eeg, adapter, None)
         currents: list[Floats] = []
-        while (n_done := len(currents)) < len(eeg):
-            self.precompute()
-            age = self._n_solved % self.period
-            currents += self._currents(eeg[n_done : n_done + self.period - age], adapter, age)
-            self._n_solved += len(currents) - n_done
+        for piece, age in self._between_runs(eeg, adapter):
+            currents += self._currents(piece, adapter, age)
         return currents
 
     def precompute(self) -> None:
@@ -115,11 +113,19 @@ class SpectrumSolver(Solver):
         Each sample is taken by itself, so that rounding does not depend on the hop.
         """
 
-    def _run_on_window(self, adapter: SpectrumAdapter, window: Floats) -> Floats:
-        return self._run_network(adapter, adapter.spectrum(window))
+    def _between_runs(self, eeg: Floats, adapter: Adapter) -> Iterator[tuple[Floats, int]]:
+        """Yield `eeg` in pieces, each with its distance from the run that is then in force."""
+        if self._n_seen == self._n_solved:
+            self.look_ahead(eeg, adapter, None)
+        while len(eeg):
+            self.precompute()
+            age = self._n_solved % self.period
+            piece, eeg = eeg[: self.period - age], eeg[self.period - age :]
+            yield piece, age
+            self._n_solved += len(piece)
 
-    def _run_network(self, adapter: SpectrumAdapter, spectrum: Floats) -> Floats:
-        return self.engine.step(spectrum=spectrum, **adapter.static_inputs).copy()
+    def _run_network(self, adapter: SpectrumAdapter, window: Floats) -> Floats:
+        return self.engine.step(**adapter.inputs(window)).copy()
 
 
 def _item_of(outputs: Future[list[Floats]], index: int) -> Floats:

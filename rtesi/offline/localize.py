@@ -1,5 +1,6 @@
 """`rtesi localize`: a file's results, in other files."""
 
+import gc
 import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,10 @@ from rtesi.pipeline.pipeline import Pipeline
 log = logging.getLogger(__name__)
 
 _NO_MARKERS = Averaging((), -0.2, 0.8)
+_NETWORK_THREADS = 2  # as the network takes longer than all other stages together
+_UNCOLLECTED = (
+    50_000  # objects: more than a block's results, which then start no garbage collection
+)
 
 
 def localize_file(
@@ -61,11 +66,14 @@ def _hop_by_hop(
     file: Path, paths: list[Path], options: Options, on_progress: Callable[[float], None]
 ) -> list[Path]:
     with ExitStack() as stack:
-        executor = stack.enter_context(ThreadPoolExecutor(1, "rtesi-network"))
+        executor = stack.enter_context(ThreadPoolExecutor(_NETWORK_THREADS, "rtesi-network"))
         playback = Playback(file, options, executor)
-        pipeline, collector = playback.pipeline, Collector(playback.pipeline)
+        pipeline = playback.pipeline
         formats = {path: output_format(path, pipeline.head.sources) for path in paths}
         outputs = [kind(stack, path, pipeline, playback.times) for path, kind in formats.items()]
+        collector = Collector(pipeline, any(output.has_currents for output in outputs))
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(_UNCOLLECTED)
         for share in playback.play(collector):
             results = collector.take()
             for result in results:

@@ -33,6 +33,8 @@ NPZ_FORMAT_VERSION = 1
 class ResultFile(ABC):
     """Writes one format to scratch files, which take their places if the stack ends well."""
 
+    has_currents = True
+
     def __init__(
         self, stack: ExitStack, path: Path, pipeline: Pipeline, times: ResultTimes
     ) -> None:
@@ -57,6 +59,8 @@ class ResultFile(ABC):
 
 class _Power(ResultFile):
     """An .npz file, with an entry for each hop."""
+
+    has_currents = False
 
     def _open(self) -> None:
         shape = len(self._sources), self._times.n_samples // self._pipeline.hop_length

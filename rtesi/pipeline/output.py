@@ -4,6 +4,8 @@ from collections import deque
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from rtesi.arrays import Samples
 from rtesi.pipeline.estimate import Estimate
 from rtesi.pipeline.scaler import Values
@@ -13,9 +15,14 @@ from rtesi.study.feedback import FeatureValues
 if TYPE_CHECKING:
     from rtesi.pipeline.pipeline import Pipeline
 
+_NO_CURRENTS = np.zeros((0, 0), np.float32)
+
 
 class Output:
     """Takes each hop's results, in the order of these methods. This class discards them."""
+
+    wants_currents = True
+    """Whether `sources` reads the currents, and not only their power and its peak."""
 
     def is_urgent(self) -> bool:
         """Whether someone waits for the next hop's regions or features, so that time counts."""
@@ -55,8 +62,9 @@ class Result:
 class Collector(Output):
     """Keeps every result of a pipeline until `take` is called."""
 
-    def __init__(self, pipeline: "Pipeline") -> None:
-        self._pipeline = pipeline
+    def __init__(self, pipeline: "Pipeline", wants_currents: bool = True) -> None:
+        """Unless it `wants_currents`, its estimates' `sources` and `regions` are empty."""
+        self._pipeline, self.wants_currents = pipeline, wants_currents
         self._waiting: deque[tuple[FeatureValues, tuple[str, ...]]] = deque()
         self._results: list[Result] = []
 
@@ -65,8 +73,10 @@ class Collector(Output):
 
     def sources(self, hop: Hop, estimator: SourceEstimator) -> None:
         (features, bads), power = self._waiting.popleft(), estimator.power()
-        regions, peak = estimator.regions(hop), estimator.peak(power)
-        estimate = Estimate(hop.sample, estimator.currents, power, regions, hop.flags, peak, bads)
+        currents, regions, peak = _NO_CURRENTS, _NO_CURRENTS, estimator.peak(power)
+        if self.wants_currents:
+            currents, regions = estimator.currents, estimator.regions(hop)
+        estimate = Estimate(hop.sample, currents, power, regions, hop.flags, peak, bads)
         self._results.append(Result(estimate, features, hop.lag))
 
     def push(self, values: Values) -> list[Result]:

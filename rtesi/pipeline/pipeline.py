@@ -124,7 +124,7 @@ class Pipeline:
                 out.regions(state.sources.regions(hop), hop.flags)
             features = state.features.process(state.signals(hop), hop.flags, hop.lag)
             out.features(self.feedback.decide(*features))
-        for solved in state.sources.solve(hop) if out.wants_sources() else ():
+        for solved in state.sources.solve(hop, out.wants_currents) if out.wants_sources() else ():
             out.sources(solved, state.sources)
         out.flush(hop)
 
@@ -147,7 +147,7 @@ class Pipeline:
 
     def finish(self, out: Output) -> None:
         """Emit the sources that still wait for the executor."""
-        for solved in self.state.sources.solve(None):
+        for solved in self.state.sources.solve(None, out.wants_currents):
             out.sources(solved, self.state.sources)
 
     def prepare(self, change: Change, is_replay: bool = False) -> Swap:

@@ -12,12 +12,13 @@ import numpy as np
 from rtesi.arrays import Floats, Samples
 from rtesi.dsp.preprocess import OUTPUT_SFREQ, SETTLING_TIME
 from rtesi.dsp.window import RingBuffer, SlidingPower
+from rtesi.inverse.spectrum_solver import SpectrumSolver
 from rtesi.pipeline.estimate import Peak
 from rtesi.pipeline.operator import Operator
 
 # A file's hops are solved in bursts, which find the CPU's caches warm. In samples:
-_BURST = 100
-_LOOK_AHEAD = 300  # by which its currents trail its other results, so that no thread stands idle
+_BURST = 1000
+_LOOK_AHEAD = 2000  # by which its currents trail its other results, so that no thread stands idle
 
 
 @dataclass(slots=True)
@@ -47,8 +48,9 @@ class SourceEstimator:
     """Runs one model's solver on a stream's hops, in order, and keeps the window of `power`."""
 
     def __init__(self, operator: Operator, window: float, executor: Executor | None) -> None:
-        """With an `executor`, the network runs there, and `solve` gives each hop a little later."""
-        self._solver, self._executor, sources = operator.solver, executor, operator.head.sources
+        """With an `executor`, a network that reads spectra runs there, and `solve` lags."""
+        self._solver, sources = operator.solver, operator.head.sources
+        self._executor = executor if isinstance(self._solver, SpectrumSolver) else None
         self._solver.reset()
         self._length = round((self._solver.fixed_window or window) * OUTPUT_SFREQ)
         self.window = self._length / OUTPUT_SFREQ
@@ -65,8 +67,10 @@ class SourceEstimator:
         self._n_burst = self._n_waiting = self._n_flagged = 0
         self._hop: Hop | None = None
         self._solved: list[Floats] = []
+        self._skips_currents = False
+        self._known_power: Floats | None = None
         self.currents: Samples = np.zeros((len(sources), 0), np.float32)
-        """(sources, times) of the hop that was solved last."""
+        """(sources, times) of the hop that was solved last, if they were wanted."""
 
     @property
     def backend(self) -> str:
@@ -98,11 +102,12 @@ class SourceEstimator:
             return None
         return self._region_weights @ currents.T
 
-    def solve(self, hop: Hop | None) -> Iterable[Hop]:
+    def solve(self, hop: Hop | None, wants_currents: bool) -> Iterable[Hop]:
         """Take a hop, or None at the end. Yield each hop that is solved now.
 
         `currents`, `regions`, `power` and `peak` are those of the hop that was yielded last.
         """
+        self._skips_currents = self._solver.estimates_power and not wants_currents
         if not self._executor:
             return [self._solve(hop)] if hop else []
         if hop:
@@ -118,7 +123,10 @@ class SourceEstimator:
 
     def power(self) -> Floats:
         """Return each source's mean square current over the window."""
-        return self._power.mean() if self._power else self._solver.power(self._length)
+        if self._known_power is None:
+            sliding = self._power
+            self._known_power = sliding.mean() if sliding else self._solver.power(self._length)
+        return self._known_power
 
     def peak(self, power: Floats) -> Peak:
         assert self._hop
@@ -156,25 +164,35 @@ class SourceEstimator:
     def _run_solver(self, hop: Hop) -> None:
         if hop is self._hop:  # for `regions` already
             return
-        self._hop, n_times = hop, len(hop.eeg)
-        self._solved = self._solver.solve(hop.eeg, hop.operator.adapter)
-        # A fixed window's older samples count only for `power`.
-        newest = self._solved[len(self._solved) - n_times :]
-        currents = np.array(newest, np.float32).reshape(n_times, len(self._positions))
-        self._n_flagged -= n_times
+        self._hop, self._known_power = hop, None
+        if self._skips_currents:
+            self._solver.advance(hop.eeg, hop.operator.adapter)
+            is_finite = math.isfinite(self.power().item(self.power().argmax()))  # which finds NaN
+        else:
+            is_finite = self._solve_currents(hop)
+        self._n_flagged -= len(hop.eeg)
         if self.backend != self._backend:  # any recurrent state stayed behind on the GPU
             self._backend = self.backend
             self._flag_failure()
-        if not math.isfinite(np.vdot(currents, currents)):
-            currents[:], self._solved = 0, [np.zeros_like(each) for each in self._solved]
+        if not is_finite:
+            self.currents[:], self._solved = 0, [np.zeros_like(each) for each in self._solved]
+            self._known_power = None
             self._solver.reset()
             self._solver.solve(hop.eeg[:0], hop.operator.adapter)  # so that it has a `power`
             self._look_ahead(self._waiting)
             self._flag_failure()
         if self.has_failed and "gap" not in hop.flags:
             hop.flags += ("gap",)
+
+    def _solve_currents(self, hop: Hop) -> bool:
+        """Set `currents`, and return whether they are finite."""
+        self._solved, n_times = self._solver.solve(hop.eeg, hop.operator.adapter), len(hop.eeg)
+        # A fixed window's older samples count only for `power`.
+        newest = self._solved[len(self._solved) - n_times :]
+        currents = np.array(newest, np.float32).reshape(n_times, len(self._positions))
         # In a volume, a network's sign is that of an assumed orientation.
         self.currents = (np.abs(currents) if self._is_volume else currents).T
+        return math.isfinite(np.vdot(currents, currents))
 
     def _flag_failure(self) -> None:
         self._n_flagged = round(max(self.window, SETTLING_TIME) * OUTPUT_SFREQ)

@@ -125,7 +125,10 @@ class ArtifactCleaner:
     def use(self, model: ArtifactModel, named: frozenset[int]) -> None:
         """Go on with another model, or other named channels."""
         self.model, self.named = model, named
-        self._eye_gauges = model.classifier.eye_gauges
+        self._eye_gauges, n_channels = model.classifier.eye_gauges, len(model.allowance)
+        residuals = model.residuals.filters if model.residuals else np.zeros((n_channels,) * 2)
+        self._slow_gauges = np.hstack([self._eye_gauges.T, residuals])
+        self._out: set[int] | None = None
         self._set_limits()
 
     def process(
@@ -190,12 +193,12 @@ class ArtifactCleaner:
     def limits(self) -> Limits:
         """The limits that hold until the present block has been examined."""
         if self._limits is None:
-            eye_scale = (self._per_variance / self._eye_variance) ** 0.5 / _BLINK
-            referenced = np.eye(len(self._mean)) - self._mean[:, None]
-            bursts = referenced * (self._sensitivity / _BURST)
-            residuals = self.model.residuals.filters if self.model.residuals else 0 * bursts
-            pops = residuals * (self._per_variance**0.5 / POP)
-            self._limits = Limits(np.hstack([self._eye_gauges.T * eye_scale, pops]), bursts)
+            slow = self._slow_gauges * (self._per_variance**0.5 / POP)
+            slow[:, : len(self._eye_gauges)] *= POP / _BLINK / self._eye_variance**0.5
+            scales = self._sensitivity / _BURST
+            bursts = self._mean[:, None].dot(-scales[None])  # takes off the mean of the channels
+            bursts.flat[:: len(scales) + 1] += scales
+            self._limits = Limits(slow, bursts)
         return self._limits
 
     def margin(self, n_times: int) -> float:
@@ -252,21 +255,27 @@ class ArtifactCleaner:
     def _set_limits(self) -> None:
         """Derive the limits for bursts and blinks, and which channels need interpolating."""
         model, detector = self.model, self._detector
-        size, in_use = detector.usual_size, model.classifier.in_use
-        is_out = np.zeros(len(self._raw), bool)
-        is_out[[*self.named, *model.dropped, *self._faults, *self.bads]] = True
-        is_in = ~is_out
-        self._limits = None
+        size, self._limits = detector.usual_size, None
+        if (out := {*self.named, *model.dropped, *self._faults, *self.bads}) != self._out:
+            self._leave_out(out)
         self._per_variance = 1 / size**2 if size else 0.0
         self._eye_variance = max(1.0, detector.usual_eyes**2 * self._per_variance)
-        # Until the operator drops a failing channel, it is interpolated here.
-        self._has_broken = bool((is_out & in_use).any())
+        self._sensitivity = self._is_in / detector.usual_high_band if size else 0 * self._mean
+        self._steady_noise, self._has_steady_noise = self._broken, self._has_broken
         # With no calibration to know it as background, a tense muscle would look like a source.
-        emg_variance = detector.emg_variance * (model.resting_size is None) * self._per_variance
-        self._steady_noise = (_BROKEN * is_out + _BURST_VARIANCE * emg_variance) * in_use
-        self._has_steady_noise = bool(self._steady_noise.any())
-        self._mean = is_in / max(1, np.count_nonzero(is_in))
-        self._sensitivity = is_in / detector.usual_high_band if size else 0 * self._mean
+        if model.resting_size is None and detector.emg_variance.any():
+            emg_variance = detector.emg_variance * self._per_variance * model.classifier.in_use
+            self._steady_noise = self._broken + _BURST_VARIANCE * emg_variance
+            self._has_steady_noise = bool(self._steady_noise.any())
+
+    def _leave_out(self, channels: set[int]) -> None:
+        """Set the channels that are named, dropped or failing."""
+        self._out, self._is_in = channels, np.ones(len(self._raw), bool)
+        self._is_in[list(channels)] = False
+        self._mean = self._is_in / max(1, np.count_nonzero(self._is_in))
+        # Until the operator drops a failing channel, it is interpolated here.
+        self._broken = _BROKEN * (self.model.classifier.in_use & ~self._is_in)
+        self._has_broken = bool(self._broken.any())
 
     def _follow_bursts(self, high_band: Floats) -> None:
         """Update each channel's burst variance, which rises at once and fades slowly."""

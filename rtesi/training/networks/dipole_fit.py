@@ -8,7 +8,17 @@ import torch
 from torch import Tensor
 
 from rtesi.inverse.dipole_inputs import N_PLACES
-from rtesi.training.networks.matrices import Scaled, inner, scaled, square, summed, times, top
+from rtesi.training.networks.matrices import (
+    Scaled,
+    diagonal,
+    inner,
+    plus_product,
+    scaled,
+    square,
+    summed,
+    times,
+    top,
+)
 
 
 @dataclass(frozen=True)
@@ -26,7 +36,7 @@ class StaticInputs:
     towards: Tensor
     """(places, 4): times `coordinates`, the squared distances from a place, up to a constant."""
     positions: Tensor
-    """(places, 3)"""
+    """(3, places)"""
     outwards: Tensor
     traits: Tensor
     """(3, places): `log_shares`, `log_gains` and the squared distance from the brain's middle."""
@@ -34,7 +44,12 @@ class StaticInputs:
     """The logarithm of each place's share of the cortex."""
     log_gains: Tensor
     """The logarithm of the size of each place's field."""
-    roughness: Tensor
+    electrode_cov: Tensor
+    """(1, patterns ** 2): the covariance of a noise of 1 on every electrode."""
+    to_scalp: Tensor
+    """(1, patterns): weights by which a pattern's squares sum to its energy before whitening."""
+    energy_weights: Tensor
+    """(3, patterns): the like for its whitened energy, that one, and its rough energy."""
     setting: Tensor
 
     @classmethod
@@ -54,12 +69,14 @@ class StaticInputs:
             _next_axes(fields),
             torch.cat([positions, squares], -2),
             torch.cat([-2 * positions, torch.ones_like(squares)], -2).mT,
-            positions.mT,
+            positions,
             outwards,
             torch.cat([shares, gains, squares], -2),
             shares,
             gains,
-            roughness,
+            diagonal(roughness).view(*roughness.shape[:-1], -1),
+            to_scalp := roughness.reciprocal(),
+            torch.cat([torch.ones_like(roughness), to_scalp, roughness], -2),
             setting,
         )
 
@@ -88,13 +105,13 @@ class Regression:
     def without(self, field: Tensor, variance: Tensor, head: StaticInputs) -> Self:
         """Count another source as noise, by a rank-one (Sherman-Morrison) update."""
         left = field @ self.precision
-        taken = left / (inner(left, field) + 1 / variance).sqrt()
+        taken = left / inner(left, field, 1 / variance).sqrt()
         of_fields, of_pattern = times(taken, head.fields), inner(taken, self.pattern)
         return replace(
             self,
-            precision=self.precision - taken.mT * taken,
-            energy=(self.energy - square(of_pattern)).clamp(min=1e-3),
-            overlaps=self.overlaps - of_pattern * of_fields,
+            precision=plus_product(self.precision, taken.mT, taken, -1),
+            energy=plus_product(self.energy, of_pattern, of_pattern, -1).clamp(min=1e-3),
+            overlaps=plus_product(self.overlaps, of_pattern, of_fields, -1),
             norms=self.norms - square(of_fields),
             products=self.products - of_fields * _next_axes(of_fields),
         )
@@ -165,4 +182,5 @@ def _solve_3x3(
 
 def _next_axes(by_axis: Tensor) -> Tensor:
     """Reorder columns from x, y and z to y, z and x."""
-    return torch.cat(torch.split(by_axis, [N_PLACES, 2 * N_PLACES], -1)[::-1], -1)
+    order = torch.tensor([1, 2, 0], device=by_axis.device)
+    return torch.unflatten(by_axis, -1, (3, N_PLACES)).index_select(-2, order).flatten(-2)

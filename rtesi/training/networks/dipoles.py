@@ -22,10 +22,10 @@ from rtesi.training.networks.dipole_fit import Fit, Regression, StaticInputs
 from rtesi.training.networks.matrices import (
     Mlp,
     columns,
-    diagonal,
     inner,
     inverse,
     joined,
+    plus_product,
     principal,
     scaled,
     square,
@@ -140,7 +140,7 @@ class Dipoles(Network):
         for context in contexts[:N_DIPOLES]:
             if before:
                 courses.append(inner(left, before.filter))
-                left = left - courses[-1] * before.pattern
+                left = plus_product(left, courses[-1], before.pattern, -1)
                 signals, energies, whole = self._probe(left, head)
             waveform = self._choose(signals, energies, whole, surprises, context)
             regressions.append(self._regress(spectrum, waveform, greedy, courses, head, context))
@@ -151,7 +151,8 @@ class Dipoles(Network):
         for which, context in enumerate(contexts[N_DIPOLES:]):
             sums, before = regressions[which], found[which]
             for other in (each for each in found if each is not before):
-                leak = square(inner(sums.pattern, other.filter)) + 0.1
+                leak = inner(sums.pattern, other.filter)
+                leak = inner(leak, leak, 0.1)
                 facts = [
                     leak.log(),
                     other.presence,
@@ -160,12 +161,13 @@ class Dipoles(Network):
                     before.strength,
                 ]
                 variance = self.rival(scaled(torch.cat(facts, -1), 1 / 4)).clamp(max=4).exp() * leak
-                sums = sums.without(other.field, variance * other.presence.sigmoid() + 1e-6, head)
+                variance = inner(variance, other.presence.sigmoid(), 1e-6)
+                sums = sums.without(other.field, variance, head)
             found[which] = self._place(sums, head, context, before)
         return greedy, found
 
     def _probe(self, spectrum: Tensor, head: StaticInputs) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the probes' signals (2 * frequencies, 3 * probes), each probe's energy
+        """Return the filters' signals (2 * frequencies, 3 * probes + patterns), each probe's energy
         (frequencies, probes), and the whole whitened energy (frequencies, 1).
         """
         if spectrum.ndim == 2:  # products of one row are faster, as they do not repack the probes
@@ -177,7 +179,7 @@ class Dipoles(Network):
             )
         energies = torch.unflatten(square(signals), -2, (-1, 2)).sum(-2)
         x, y, z, whole = torch.split(energies, [N_PROBES] * 3 + [RANK], -1)
-        return signals[..., : 3 * N_PROBES], x + y + z, total(whole)
+        return signals, x + y + z, total(whole)
 
     def _choose(
         self,
@@ -206,8 +208,8 @@ class Dipoles(Network):
         pooled = square(attention).mT @ energies
         picks = (pooled / (top(pooled).clamp(min=1e-9) / 8)).softmax(-1).detach()
         attention, as_noise = (self.pairs @ torch.cat([attention, as_noise.exp()], -1)).chunk(2, -1)
-        weighted = signals * attention
-        gram = inner(weighted * torch.cat([picks] * 3, -1), weighted)
+        picks = columns(picks, picks, picks, picks.new_tensor([[0] * RANK]))  # as the filters lie
+        gram = inner(signals * picks, signals) * inner(attention, attention)
         weights = principal(gram) * attention.mT
         weights = weights / inner(weights, weights).clamp(min=1e-20).sqrt()
         shares = square(weights) @ self.pairs
@@ -229,27 +231,29 @@ class Dipoles(Network):
         """
         pattern = waveform.weights @ spectrum
         squares = square(pattern)
-        at_scalp = total(squares / head.roughness) + 1e-3
-        sums = [total(squares), at_scalp, total(squares * head.roughness)]
-        logs = (torch.cat([*sums, inner(waveform.shares, waveform.shares)], -1) + 1e-2).log()
+        at_scalp = inner(squares, head.to_scalp, 1e-3)
+        sums = inner(squares, head.energy_weights, squares.new_tensor([[1e-2, 1.1e-2, 1e-2]]))
+        logs = torch.cat([sums, inner(waveform.shares, waveform.shares, 1e-2)], -1).log()
         facts = joined(waveform.facts, scaled(logs, 1 / 2, -2))
         factors = self.distrust(joined(context, facts)).exp()
         head_error, own_noise, rivalry, ridge = factors.chunk(4, -1)
 
-        rows, weights = spectrum - waveform.weights.mT * pattern, own_noise * waveform.as_noise
+        rows = plus_product(spectrum, waveform.weights.mT, pattern, -1)
+        weights = own_noise * waveform.as_noise
         if found:
             leaks = square(waveform.weights @ torch.cat(courses, -1)).mT
             rows = torch.cat([rows, *(dipole.pattern for dipole in found)], -2)
             weights = torch.cat([weights, rivalry * (leaks + 0.1)], -2)
-        noise_cov = times(waveform.shares, head.covariances).view(*rows.shape[:-2], RANK, RANK)
-        noise_cov = noise_cov + diagonal(head_error * at_scalp * head.roughness)
-        precision = inverse(noise_cov + (rows * weights).mT @ rows)
+        noise_cov = times(waveform.shares, head.covariances)
+        noise_cov = plus_product(noise_cov, head_error * at_scalp, head.electrode_cov)
+        noise_cov = noise_cov.view(*rows.shape[:-2], RANK, RANK)
+        precision = inverse(plus_product(noise_cov, (rows * weights).mT, rows))
 
         weighted = times(precision, head.fields)
         return Regression(
             pattern,
             precision,
-            energy=inner(pattern @ precision, pattern) + 1e-3,
+            energy=inner(pattern @ precision, pattern, 1e-3),
             overlaps=pattern @ weighted,
             norms=summed(weighted * head.fields),
             products=summed(weighted * head.next_fields),
@@ -269,18 +273,20 @@ class Dipoles(Network):
         earlier = [before.strength, before.presence] if before else [fit.strength, fit.strength]
         facts = joined(context, sums.facts, *fit.facts, *(scaled(e, 1 / 4, -1) for e in earlier))
         bias, sharpness, thrift, reach = self.judge(facts).split([_HIDDEN, 1, 1, 1], -1)
-        evidence, traits = fit.evidence * sharpness.exp(), head.traits.expand_as(fit.moments)
-        features = torch.cat([(evidence / 8).tanh(), fit.occam, fit.radial, fit.sizes, traits], -2)
-        prior = self.nudge @ (self.read @ features + bias.mT).relu() + head.log_shares
-        logits = evidence + thrift * fit.occam + prior
+        sharpness, traits = sharpness.exp(), head.traits.expand_as(fit.moments)
+        evidence = plus_product(bias.new_tensor([[0]]), sharpness, fit.evidence, 1 / 8).tanh()
+        features = torch.cat([evidence, fit.occam, fit.radial, fit.sizes, traits], -2)
+        hidden = plus_product(bias.mT, self.read, features).relu()
+        prior = plus_product(head.log_shares, self.nudge, hidden)
+        logits = plus_product(plus_product(prior, sharpness, fit.evidence), thrift, fit.occam)
         chances = logits.softmax(-1)
 
         # The centre is the mean around the likeliest place, and not between two rival places.
         away = (4 * logits).softmax(-1).detach() @ head.towards @ head.coordinates
-        near = (logits - away * reach.exp()).softmax(-1)
-        centre = near @ head.positions
-        distance, (x, y_and_z) = inner(centre, centre), centre.split([1, 2], -1)
-        spread = inner(near @ head.towards, inner(chances, head.coordinates)) + distance
+        near = plus_product(logits, reach.exp(), away, -1).softmax(-1)
+        centre = inner(near, head.positions)
+        distance, (x, y_and_z) = inner(centre, centre), torch.split(centre, [1, 2], -1)
+        spread = inner(near @ head.towards, inner(chances, head.coordinates), distance)
         spread = (spread.clamp(min=0) + 0.01).log()
         where = [square(x), y_and_z, distance, inner(near, features)]
         decisions = self.decide(joined(facts, scaled(spread, 1 / 2, 1), *where))
@@ -289,8 +295,8 @@ class Dipoles(Network):
         moments = fit.moments * near
         field = inner(moments.view(*near.shape[:-1], -1), head.fields)
         weighted = field @ sums.precision
-        overlap, norm = inner(weighted, sums.pattern), inner(weighted, field)
-        scale = (overlap + 1e-6) / (norm + 1e-6)
+        overlap = inner(weighted, sums.pattern, 1e-6)
+        scale = overlap / inner(weighted, field, 1e-6)
         field = field * scale
         return _Dipole(
             chances,
@@ -302,7 +308,7 @@ class Dipoles(Network):
             moment=inner((-head.log_gains).exp(), moments) * scale,
             filter=weighted / (overlap + 1e-3),
             field=field,
-            pattern=field + misfit.sigmoid() * (sums.pattern - field),
+            pattern=plus_product(field, misfit.sigmoid(), sums.pattern - field),
         )
 
 

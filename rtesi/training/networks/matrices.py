@@ -75,6 +75,14 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
     return (rows.flatten(1, 2) @ matrix.flatten(1, -2)).view(*rows.shape[:3], -1)
 
 
+def plus_product(base: Tensor, left: Tensor, right: Tensor, scale: float = 1) -> Tensor:
+    """Return `base + scale * left @ right`, which is one operator in an exported graph."""
+    if left.ndim == right.ndim == 2:
+        return torch.addmm(base, left, right, alpha=scale)
+    product = left * right if left.shape[-1] == 1 else left @ right
+    return base + (product if scale == 1 else scale * product)
+
+
 def columns(first: Tensor, *others: Tensor) -> Tensor:
     """Join matrices side by side, repeating any that has a single row."""
     return torch.cat([first, *(each.expand(*first.shape[:-1], -1) for each in others)], -1)
@@ -102,21 +110,31 @@ def summed(rows: Tensor) -> Tensor:
     return rows.new_ones(1, len(rows)) @ rows  # ONNX Runtime's sum is several times as slow
 
 
-def inner(rows: Tensor, others: Tensor) -> Tensor:
-    """Return the product of each of `rows` with each of `others`, with no transposed copy."""
+def inner(rows: Tensor, others: Tensor, plus: Tensor | float | None = None) -> Tensor:
+    """Return the product of each of `rows` with each of `others`, and add `plus`.
+
+    In an exported graph that is one operator, with no transposed copy.
+    """
     if rows.ndim == 2:
-        return nn.functional.linear(rows, others)
-    return times(rows, others.mT) if others.shape[1] == 1 else rows @ others.mT
+        bias = rows.new_full((1, 1), plus) if isinstance(plus, float) else plus
+        return nn.functional.linear(rows, others, bias)
+    products = times(rows, others.mT) if others.shape[1] == 1 else rows @ others.mT
+    return products if plus is None else products + plus
 
 
 def square(values: Tensor) -> Tensor:
     return values * values  # ONNX Runtime's power is several times as slow
 
 
+def trace(matrix: Tensor) -> Tensor:
+    eye = torch.eye(matrix.shape[-1], device=matrix.device)
+    return (matrix * eye).sum((-2, -1), keepdim=True)
+
+
 def principal(gram: Tensor) -> Tensor:
     """Return a row, of any size and sign, along a Gram matrix's main eigenvector."""
     eye = torch.eye(gram.shape[-1], device=gram.device)
-    gram = gram / (gram * eye).sum((-2, -1), keepdim=True).clamp(min=1e-12) + 1e-6 * eye
+    gram = gram / trace(gram).clamp(min=1e-12) + 1e-6 * eye
     gram = gram @ gram
     gram = gram @ gram
     sizes = summed(gram * eye)
@@ -132,14 +150,15 @@ def inverse(covariance: Tensor) -> Tensor:
     Variances below the trace over `_CONDITION` count as about that much.
     """
     eye = torch.eye(covariance.shape[-1], device=covariance.device)
-    size = (total(summed(covariance * eye)) + 1e-6) / 4
-    covariance, low, high, estimate = covariance / size, 4 / _CONDITION, 4.0, None
+    size = trace(covariance) + 1e-6
+    covariance, low, high, estimate = covariance / size, 1 / _CONDITION, 1.0, None
     for _ in range(_ITERATIONS):
         root = low + 1.002 * high  # with a margin for rounding
         if estimate is None:
-            estimate = root * eye - covariance
+            estimate, scale = root * eye - covariance, 1.0
         else:
-            estimate = estimate @ (root * eye - covariance @ estimate)
-        low, high = low * (root - low), root * root / 4
+            scale = 4 / root**2  # which brings the highest eigenvalue back to 1
+            estimate = estimate @ plus_product(scale * root * eye, covariance, estimate, -scale)
+        low, high = scale * low * (root - low), scale * root**2 / 4
     assert estimate is not None
-    return estimate / (size * high)
+    return estimate / size
