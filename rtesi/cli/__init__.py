@@ -1,5 +1,7 @@
 """The command line. Each command imports what is slow only when it runs."""
 
+import atexit
+import gc
 import signal
 import sys
 from typing import Annotated, NoReturn
@@ -82,6 +84,7 @@ def overview(
 def main() -> NoReturn:
     start_logging()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl+C
+    atexit.register(gc.freeze)  # collecting the libraries' objects would delay the exit by 0.2 s
     try:
         sys.exit(app(prog_name="rtesi", standalone_mode=False))
     except RtesiError as error:

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -41,6 +42,7 @@ def localize(
       rtesi localize task.edf --average T1,T2 --out evoked.stc
       rtesi localize task-ave.fif --out evoked.stc
     """
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy starts threads that would not be used
     from rtesi.offline.averages import Averaging
     from rtesi.offline.localize import localize_file
 

@@ -114,7 +114,7 @@ class SpectrumSolver(Solver):
         """
 
     def _between_runs(self, eeg: Floats, adapter: Adapter) -> Iterator[tuple[Floats, int]]:
-        """Yield `eeg` in pieces, each with its distance from the run that is then in force."""
+        """Yield `eeg` in pieces, each with the samples since the run that is then in force."""
         if self._n_seen == self._n_solved:
             self.look_ahead(eeg, adapter, None)
         while len(eeg):

@@ -21,9 +21,7 @@ log = logging.getLogger(__name__)
 
 _NO_MARKERS = Averaging((), -0.2, 0.8)
 _NETWORK_THREADS = 2  # as the network takes longer than all other stages together
-_UNCOLLECTED = (
-    50_000  # objects: more than a block's results, which then start no garbage collection
-)
+_GC_THRESHOLD = 50_000  # objects; the usual 700 would start a collection every few hops
 
 
 def localize_file(
@@ -73,7 +71,7 @@ def _hop_by_hop(
         outputs = [kind(stack, path, pipeline, playback.times) for path, kind in formats.items()]
         collector = Collector(pipeline, any(output.has_currents for output in outputs))
         stack.callback(gc.set_threshold, *gc.get_threshold())
-        gc.set_threshold(_UNCOLLECTED)
+        gc.set_threshold(_GC_THRESHOLD)
         for share in playback.play(collector):
             results = collector.take()
             for result in results:

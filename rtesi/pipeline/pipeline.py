@@ -77,7 +77,7 @@ class Pipeline:
         """`other_model` opens the model that a `SetModel` names.
 
         An `executor` runs the network beside the other stages. That makes a file faster, but
-        `Output.sources` then comes some hops late, and the last ones only at `finish`.
+        `Output.sources` may then come many hops late, and the last ones only at `finish`.
         """
         self.header, self.selection, self._options = header, selection, options
         self._other_model, self._checks_unit, self._executor = other_model, checks_unit, executor

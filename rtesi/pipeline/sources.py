@@ -16,9 +16,8 @@ from rtesi.inverse.spectrum_solver import SpectrumSolver
 from rtesi.pipeline.estimate import Peak
 from rtesi.pipeline.operator import Operator
 
-# A file's hops are solved in bursts, which find the CPU's caches warm. In samples:
-_BURST = 1000
-_LOOK_AHEAD = 2000  # by which its currents trail its other results, so that no thread stands idle
+_BURST = 1000  # samples of a file that are solved in a row, which find the CPU's caches warm
+_LOOK_AHEAD = 2000  # samples that the network is given beyond those, so that it never stands idle
 
 
 @dataclass(slots=True)
@@ -167,7 +166,8 @@ class SourceEstimator:
         self._hop, self._known_power = hop, None
         if self._skips_currents:
             self._solver.advance(hop.eeg, hop.operator.adapter)
-            is_finite = math.isfinite(self.power().item(self.power().argmax()))  # which finds NaN
+            power = self.power()
+            is_finite = math.isfinite(power.item(power.argmax()))  # argmax finds any NaN
         else:
             is_finite = self._solve_currents(hop)
         self._n_flagged -= len(hop.eeg)

@@ -86,6 +86,19 @@ def test_half_precision_reaches_weights_that_are_transposed():
     assert OnnxRuntimeEngine(half).step(window=np.ones(3)).tolist() == [[3, 12]]
 
 
+def test_a_constant_bias_does_not_halve_a_product_of_activations():
+    bias = numpy_helper.from_array(np.ones((1, 1), np.float32), "b")
+    ports = [
+        [helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, size])]
+        for name, size in (("window", 3), ("pattern", 1))
+    ]
+    node = helper.make_node("Gemm", ["window", "window", "b"], ["pattern"], transB=1)
+    graph = helper.make_graph([node], "g", *ports, [bias])
+    model = helper.make_model(graph, ir_version=9, opset_imports=[helper.make_opsetid("", 18)])
+    half = typed_graph(model.SerializeToString(), "fp16")
+    assert list(load_from_string(half).graph.node) == [node]
+
+
 def test_a_step_is_one_launch_and_one_wait(gpu):
     on_gpu = localizer(hop=0.02)
     gpu.calls.clear()

@@ -1,4 +1,5 @@
 import csv
+import itertools
 import signal
 import tracemalloc
 
@@ -10,6 +11,9 @@ from rtesi import Localizer
 from rtesi.head.electrodes import locate
 from rtesi.head.sites import CAP_32
 from rtesi.head.sources import template_sources
+from rtesi.inverse.dipole_solver import DipoleAdapter
+from rtesi.offline.times import stretches
+from rtesi.pipeline.changes import Gap
 from rtesi.pipeline.state import StreamState
 from tests.support import SFREQ, assert_close, joined, resting_eeg, save_recording
 
@@ -61,6 +65,53 @@ def test_currents_open_in_mne_and_regions_in_a_csv_reader(cli, file):
     np.testing.assert_allclose(table[0], stc.times, atol=1e-6)
     assert table[0, -1] == pytest.approx(estimates[-1].sample / SFREQ)
     assert_close(table[1:], joined(estimates, "regions"), 1e-6)
+
+
+@pytest.mark.parametrize("model", ["default", "pursuit"])
+def test_a_long_files_power_is_the_localizers_to_the_last_bit(cli, tmp_path, model):
+    """It is solved in bursts, on other threads, and an electrode fails in the middle of one."""
+    eeg = resting_eeg(33).astype(np.float32).astype(float)
+    eeg[5, 13 * SFREQ :] = 0
+    file = save_recording(tmp_path / "long_raw.fif", eeg)
+    rest = save_recording(tmp_path / "rest_raw.fif", EEG.repeat(2, axis=1))
+    flags = "--model", model, "--calibration", rest
+    assert cli("localize", file, *flags, "--out", "out.npz").code == 0
+    localizer = Localizer(CAP_32, SFREQ, model)
+    localizer.calibrate(mne.io.read_raw(rest, verbose="error").get_data())
+    estimates = localizer.push(mne.io.read_raw(file, verbose="error").get_data())
+    np.testing.assert_array_equal(saved()["power"], joined(estimates, "power"))
+    np.testing.assert_array_equal(saved()["peak_radii"], [each.peak.radius for each in estimates])
+    assert saved()["bads"][-1] == CAP_32[5]
+
+
+def test_a_network_that_fails_is_flagged_whether_or_not_currents_are_written(
+    cli, file, monkeypatch
+):
+    def localize(*outputs):
+        runs = itertools.count()
+        monkeypatch.setattr(
+            DipoleAdapter,
+            "dipoles",
+            lambda adapter, output: convert(adapter, output * (np.nan if next(runs) == 10 else 1)),
+        )
+        assert cli("localize", file, "--out", "out.npz", *outputs).code == 0
+        return saved()
+
+    convert = DipoleAdapter.dipoles
+    alone, with_currents = localize(), localize("--out", "out.stc")
+    np.testing.assert_equal(alone, with_currents)
+    assert np.isfinite(alone["power"]).all()
+    assert np.char.count(alone["flags"], "gap").nonzero()[0].tolist() == list(range(66, 116))
+
+
+def test_skips_may_overlap_and_reach_beyond_the_end():
+    changes = [(10, Gap(5)), (12, Gap(3)), (30, Gap(20)), (35, Gap(1))]
+    assert [list(each) for each, _ in stretches(changes, 40)] == [
+        [*range(10)],
+        [],
+        [*range(18, 30)],
+        [],
+    ]
 
 
 def test_a_baseline_may_have_another_rate_order_and_spelling(cli, file, tmp_path):

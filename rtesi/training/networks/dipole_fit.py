@@ -49,7 +49,7 @@ class StaticInputs:
     to_scalp: Tensor
     """(1, patterns): weights by which a pattern's squares sum to its energy before whitening."""
     energy_weights: Tensor
-    """(3, patterns): the like for its whitened energy, that one, and its rough energy."""
+    """(3, patterns): ones, `to_scalp` and its inverse, for three such sums."""
     setting: Tensor
 
     @classmethod
@@ -105,7 +105,7 @@ class Regression:
     def without(self, field: Tensor, variance: Tensor, head: StaticInputs) -> Self:
         """Count another source as noise, by a rank-one (Sherman-Morrison) update."""
         left = field @ self.precision
-        taken = left / inner(left, field, 1 / variance).sqrt()
+        taken = left / inner(left, field, plus=1 / variance).sqrt()
         of_fields, of_pattern = times(taken, head.fields), inner(taken, self.pattern)
         return replace(
             self,

@@ -151,8 +151,8 @@ class Dipoles(Network):
         for which, context in enumerate(contexts[N_DIPOLES:]):
             sums, before = regressions[which], found[which]
             for other in (each for each in found if each is not before):
-                leak = inner(sums.pattern, other.filter)
-                leak = inner(leak, leak, 0.1)
+                leaked = inner(sums.pattern, other.filter)
+                leak = inner(leaked, leaked, plus=0.1)
                 facts = [
                     leak.log(),
                     other.presence,
@@ -161,7 +161,7 @@ class Dipoles(Network):
                     before.strength,
                 ]
                 variance = self.rival(scaled(torch.cat(facts, -1), 1 / 4)).clamp(max=4).exp() * leak
-                variance = inner(variance, other.presence.sigmoid(), 1e-6)
+                variance = inner(variance, other.presence.sigmoid(), plus=1e-6)
                 sums = sums.without(other.field, variance, head)
             found[which] = self._place(sums, head, context, before)
         return greedy, found
@@ -208,7 +208,8 @@ class Dipoles(Network):
         pooled = square(attention).mT @ energies
         picks = (pooled / (top(pooled).clamp(min=1e-9) / 8)).softmax(-1).detach()
         attention, as_noise = (self.pairs @ torch.cat([attention, as_noise.exp()], -1)).chunk(2, -1)
-        picks = columns(picks, picks, picks, picks.new_tensor([[0] * RANK]))  # as the filters lie
+        # Each probe has three filters. The whitening ones after them have no say.
+        picks = columns(picks, picks, picks, picks.new_tensor([[0] * RANK]))
         gram = inner(signals * picks, signals) * inner(attention, attention)
         weights = principal(gram) * attention.mT
         weights = weights / inner(weights, weights).clamp(min=1e-20).sqrt()
@@ -231,9 +232,10 @@ class Dipoles(Network):
         """
         pattern = waveform.weights @ spectrum
         squares = square(pattern)
-        at_scalp = inner(squares, head.to_scalp, 1e-3)
-        sums = inner(squares, head.energy_weights, squares.new_tensor([[1e-2, 1.1e-2, 1e-2]]))
-        logs = torch.cat([sums, inner(waveform.shares, waveform.shares, 1e-2)], -1).log()
+        at_scalp = inner(squares, head.to_scalp, plus=1e-3)
+        floors = squares.new_tensor([[1e-2, 1e-2 + 1e-3, 1e-2]])
+        sums = inner(squares, head.energy_weights, plus=floors)
+        logs = torch.cat([sums, inner(waveform.shares, waveform.shares, plus=1e-2)], -1).log()
         facts = joined(waveform.facts, scaled(logs, 1 / 2, -2))
         factors = self.distrust(joined(context, facts)).exp()
         head_error, own_noise, rivalry, ridge = factors.chunk(4, -1)
@@ -253,7 +255,7 @@ class Dipoles(Network):
         return Regression(
             pattern,
             precision,
-            energy=inner(pattern @ precision, pattern, 1e-3),
+            energy=inner(pattern @ precision, pattern, plus=1e-3),
             overlaps=pattern @ weighted,
             norms=summed(weighted * head.fields),
             products=summed(weighted * head.next_fields),
@@ -286,7 +288,7 @@ class Dipoles(Network):
         near = plus_product(logits, reach.exp(), away, -1).softmax(-1)
         centre = inner(near, head.positions)
         distance, (x, y_and_z) = inner(centre, centre), torch.split(centre, [1, 2], -1)
-        spread = inner(near @ head.towards, inner(chances, head.coordinates), distance)
+        spread = inner(near @ head.towards, inner(chances, head.coordinates), plus=distance)
         spread = (spread.clamp(min=0) + 0.01).log()
         where = [square(x), y_and_z, distance, inner(near, features)]
         decisions = self.decide(joined(facts, scaled(spread, 1 / 2, 1), *where))
@@ -295,8 +297,8 @@ class Dipoles(Network):
         moments = fit.moments * near
         field = inner(moments.view(*near.shape[:-1], -1), head.fields)
         weighted = field @ sums.precision
-        overlap = inner(weighted, sums.pattern, 1e-6)
-        scale = overlap / inner(weighted, field, 1e-6)
+        overlap = inner(weighted, sums.pattern, plus=1e-6)
+        scale = overlap / inner(weighted, field, plus=1e-6)
         field = field * scale
         return _Dipole(
             chances,

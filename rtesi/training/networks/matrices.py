@@ -127,6 +127,7 @@ def square(values: Tensor) -> Tensor:
 
 
 def trace(matrix: Tensor) -> Tensor:
+    """Return the sum of a matrix's diagonal, as (1, 1)."""
     eye = torch.eye(matrix.shape[-1], device=matrix.device)
     return (matrix * eye).sum((-2, -1), keepdim=True)
 
