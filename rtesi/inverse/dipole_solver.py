@@ -32,6 +32,7 @@ _BY_WEAKNESS = 0.15  # the share by which the radius grows, for each unit of str
 _BY_STRENGTH = 0.014  # the least radius, for each unit of strength beyond `_WEAK`
 _BY_CHANNEL = 0.00185  # times the channels, the radius from which it is widened
 
+# The weights of a mean over 1 to LENGTH samples: a product with them is faster than `mean`.
 _MEANS = [np.full(length, 1 / length, np.float32) for length in range(1, LENGTH + 1)]
 
 

@@ -45,12 +45,12 @@ class ResultTimes:
         """The values that the journal's changes will declare."""
         self._skips: list[int] = []
         self._n_skipped = [0]
-        for sample, change in changes:
-            if isinstance(change, Gap) and change.n_skipped:
-                self._skips.append(sample - self._n_skipped[-1])
-                self._n_skipped.append(self._n_skipped[-1] + change.n_skipped)
-        self.n_samples = sum(len(stretch) for stretch, _ in stretches(changes, recording.n_times))
+        self.n_samples = 0
         """How many of the file's samples the pipeline gets."""
+        for stretch, _ in stretches(changes, recording.n_times):
+            self._skips.append(self.n_samples)
+            self._n_skipped.append(stretch.start - self.n_samples)
+            self.n_samples += len(stretch)
 
     def file_sample(self, sample: float) -> float:
         """Return the index in the file of a sample of the pipeline."""

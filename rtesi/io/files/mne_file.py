@@ -114,7 +114,7 @@ class MneFile(RawContents):
         edges = [first, *(gap for gap in self.gaps if first < gap < stop), stop]
         with reading(self._path):
             pieces = [RawContents.values(self, *piece) for piece in pairwise(edges)]
-        values: Values = (np.vstack(pieces) if len(pieces) > 1 else pieces[0])[start - first :]
+        values: Values = np.vstack(pieces)[start - first :]
         return values / self._scales if self._undoes_scales else values
 
     def channel_markers(self) -> list[Marker]:
