@@ -11,7 +11,7 @@ import pytest
 from rtesi.head.sites import CAP_19
 from tests.support import FIXTURES, alpha, assert_close, save_recording, save_settings
 
-FROZEN = ["frozen-outputs.npz", "frozen-outputs-2.npz", "frozen-outputs-3.npz"]
+FROZEN = ["frozen-outputs.npz", *(f"frozen-outputs-{k}.npz" for k in (2, 3, 4))]
 MODELS = "dipoles pursuit lstm esbn dst-dae mne wmne dspm sloreta eloreta loreta lcmv".split()
 SFREQ = 160
 PAIR = {"regions": ["postcentral-lh", "cuneus-rh"], "band": [8, 13], "window": 1}

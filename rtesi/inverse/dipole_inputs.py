@@ -1,7 +1,7 @@
 """What the dipole network is shown: the newest spectrum, its noise, and the fields to explain it.
 
-The shapes are the same for every cap and head. A change here changes what every trained dipole
-network means, and needs a new model format.
+The shapes are the same for every cap and head. A graph says how many places and probes it reads.
+Any other change here changes what every trained dipole network means, and needs a new model format.
 """
 
 from dataclasses import dataclass
@@ -21,11 +21,14 @@ from rtesi.inverse.noise_cov import template_noise_cov, whitening
 from rtesi.inverse.spectrum import FREQUENCIES, LENGTH, fourier_basis
 from rtesi.quality.eyes import eye_covariance
 
-RANK, N_PLACES, N_PROBES = 32, 400, 80
+RANK = 32
+N_PLACES, N_PROBES = 256, 48
+"""For a network that is trained now. More take longer, and gain about 0.1 mm."""
 UNIT = 0.05
 """The network's unit of length, in metres."""
 
 _PLACE_WIDTH = 0.005  # sigma of the Gaussian over which a place's field is averaged
+_FOLD_WIDTH = 0.01  # the same, for an average that must span folds of every direction
 _FLOOR = 0.02  # of the mean variance, so that a pattern that the baseline lacks is not amplified
 _SHARED = 0.15  # the share of each frequency's covariance that is the mean of them all
 _EYES = 1 / (1 + (FREQUENCIES / 6) ** 2)  # their variance, over the mean channel's
@@ -35,7 +38,7 @@ _SMOOTHING /= _SMOOTHING.sum(axis=1, keepdims=True)
 
 @dataclass(frozen=True)
 class Places:
-    """N_PLACES points spread evenly over a source space. Any leading part is spread evenly too."""
+    """Points spread evenly over a source space. Any leading part is spread evenly too."""
 
     weights: csr_array
     """(places, sources): the average over the sources around each place."""
@@ -48,26 +51,32 @@ class Places:
 
 
 @lru_cache(2)
-def places_in(sources: SourceSpace) -> Places:
+def places_in(sources: SourceSpace, count: int = N_PLACES) -> Places:
     """Choose the places by farthest-point sampling."""
     points, seeds, gaps = sources.positions, [], np.full(len(sources), np.inf)
-    for _ in range(N_PLACES):
+    for _ in range(count):
         seeds.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(points - points[seeds[-1]], axis=1))
     distances = cdist(points[seeds], points)
-    weights = np.exp(-0.5 * (distances / _PLACE_WIDTH) ** 2) * (distances < 2.5 * _PLACE_WIDTH)
-    weights /= weights.sum(axis=1, keepdims=True)
-    shares = np.bincount(distances.argmin(axis=0), sources.areas, N_PLACES)
+    weights = _averages(distances, _PLACE_WIDTH)
+    shares = np.bincount(distances.argmin(axis=0), sources.areas, count)
     centre = np.average(points, axis=0, weights=sources.areas)
-    return Places(csr_array(weights), weights @ points, shares / shares.mean(), centre)
+    return Places(weights, weights @ points, shares / shares.mean(), centre)
 
 
 class DipoleInputs:
     """Makes the dipole network's inputs, for one head and one baseline."""
 
-    def __init__(self, head: Head, baseline: Samples | None) -> None:
+    def __init__(
+        self,
+        head: Head,
+        baseline: Samples | None,
+        n_places: int = N_PLACES,
+        n_probes: int = N_PROBES,
+    ) -> None:
         """`baseline` is preprocessed volts. With none, the background is the template's."""
-        places, fields = places_in(head.sources), _place_fields(head)
+        places = places_in(head.sources, n_places)
+        fields = _place_fields(head, places)
         gains = np.sqrt((fields**2).sum(axis=(0, 1)))
         gains = gains.clip(1e-3 * np.median(gains))  # MEG sees nothing of a sphere's centre
         fields = (fields / gains).reshape(len(fields), -1)
@@ -75,7 +84,7 @@ class DipoleInputs:
         patterns, roughness = _main_patterns(head, referenced, fields)
         covariances, levels = _noise(head, referenced, patterns, roughness)
         at_scalp, fields, rank = fields, patterns.T @ fields, len(roughness)
-        probes = _probes(covariances, fields)
+        probes = _probes(covariances, fields, n_probes)
 
         self.whitener: Floats = _padded(head.reference.T @ patterns, len(patterns), RANK)
         """(channels, RANK): turns volts into the patterns that the network works in."""
@@ -92,10 +101,10 @@ class DipoleInputs:
         priors = np.log([places.shares + 0.01, gains * self.moment_unit])
         seconds = 0 if baseline is None else baseline.shape[1] / OUTPUT_SFREQ
         static_inputs = {
-            "probes": _padded(probes, len(levels), RANK, 3 * N_PROBES + RANK),
+            "probes": _padded(probes, len(levels), RANK, 3 * n_probes + RANK),
             "covariances": _padded(covariances - np.eye(rank), len(levels), RANK, RANK)
             + np.eye(RANK),
-            "fields": _padded(fields, RANK, 3 * N_PLACES),
+            "fields": _padded(fields, RANK, 3 * n_places),
             "places": np.vstack([offsets.T, (offsets**2).sum(axis=1), outwards.T, priors]),
             "roughness": np.pad(roughness, (0, RANK - rank), "edge")[None],
             "setting": [[np.log(len(patterns) / 30), baseline is None, 2 / np.sqrt(1 + seconds)]],
@@ -115,12 +124,19 @@ class DipoleInputs:
         return scaled
 
 
-def _place_fields(head: Head) -> Floats:
+def _averages(distances: Floats, width: float) -> csr_array:
+    """Turn distances (places, sources) into the weights of a Gaussian average around each place."""
+    weights = np.exp(-0.5 * (distances / width) ** 2) * (distances < 2.5 * width)
+    return csr_array(weights / weights.sum(axis=1, keepdims=True))
+
+
+def _place_fields(head: Head, places: Places) -> Floats:
     """Return the referenced lead field (channels, 3, places) for currents along x, y and z."""
-    weights, normals = places_in(head.sources).weights, head.sources.normals
+    weights, normals = places.weights, head.sources.normals
     if (free := head.free_gain()) is not None:
         fields = np.array([weights @ each for each in free])
     else:  # a fixed-orientation solution has only the directions that its folds offer
+        weights = _averages(cdist(places.positions, head.sources.positions), _FOLD_WIDTH)
         sums = np.array([weights @ (each[:, None] * normals) for each in head.lead_field])
         spread = weights @ (normals[:, :, None] * normals[:, None]).reshape(-1, 9)
         fields = np.einsum(
@@ -172,14 +188,14 @@ def _noise(
     return covariances, np.maximum(levels, 0.01 * np.median(levels * FREQUENCIES) / FREQUENCIES)
 
 
-def _probes(covariances: Floats, fields: Floats) -> Floats:
-    """Return each frequency's filters (rank, 3 * N_PROBES + rank), whose noise has unit variance.
+def _probes(covariances: Floats, fields: Floats, count: int) -> Floats:
+    """Return each frequency's filters (rank, 3 * count + rank), whose noise has unit variance.
 
     The first are uncorrelated triples that span the leading places' fields. The others whiten.
     """
     variances, turns = np.linalg.eigh(covariances)
     whiteners = turns / np.sqrt(variances)[:, None] @ turns.swapaxes(1, 2)
-    leading = fields.reshape(len(fields), 3, -1)[..., :N_PROBES].transpose(2, 0, 1)
+    leading = fields.reshape(len(fields), 3, -1)[..., :count].transpose(2, 0, 1)
     whitened = whiteners[:, None] @ leading
     grams = whitened.swapaxes(2, 3) @ whitened
     grams += (0.01 * np.trace(grams, axis1=2, axis2=3) + 1e-30)[..., None, None] * np.eye(3)

@@ -13,6 +13,7 @@ from rtesi.arrays import Floats, Samples
 from rtesi.config.options import MAX_WINDOW
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.dsp.window import RingBuffer
+from rtesi.engines import Engine
 from rtesi.head.head import Head
 from rtesi.inverse.adapter import Adapter
 from rtesi.inverse.dipole_inputs import RANK, UNIT, DipoleInputs
@@ -54,10 +55,13 @@ class Dipoles:
 class DipoleAdapter(SpectrumAdapter):
     """Makes the dipole network's inputs, and turns its output into filters and patches."""
 
-    def __init__(self, head: Head, noise_cov: Floats, baseline: Samples | None) -> None:
+    def __init__(
+        self, head: Head, noise_cov: Floats, baseline: Samples | None, engine: Engine
+    ) -> None:
         super().__init__(head, noise_cov, None)  # this network reads no linear map
         self._is_calibrated, self._doubtful = baseline is not None, _BY_CHANNEL * len(head.ch_names)
-        self._inputs = inputs = DipoleInputs(head, baseline)
+        n_places, n_filters = engine.shapes["places"][-1], engine.shapes["probes"][-1]
+        self._inputs = inputs = DipoleInputs(head, baseline, n_places, (n_filters - RANK) // 3)
         self.static_inputs, self._to_scalp = inputs.static_inputs, inputs.to_scalp
         offsets = (head.sources.positions - inputs.centre) / _PATCH_WIDTH
         # With these, one product gives a Gaussian's exponent, up to a constant.
@@ -135,7 +139,7 @@ class DipoleSolver(SpectrumSolver):
     """The runs that the newest `power` is the mean of, and their dipoles' mean squares."""
 
     def adapter(self, head: Head, noise_cov: Floats, baseline: Samples | None = None) -> Adapter:
-        return DipoleAdapter(head, noise_cov, baseline)
+        return DipoleAdapter(head, noise_cov, baseline, self.engine)
 
     def advance(self, eeg: Floats, adapter: Adapter) -> None:
         for piece, _ in self._between_runs(eeg, adapter):

@@ -115,10 +115,12 @@ def test_a_persons_own_head_needs_no_training(subject, kind, sensors):
 
 def test_a_forward_solution_with_fixed_orientation_serves_too(subject):
     path = subject.forward("surface")
-    names, signal, place = rhythm_at(path, 100)
     fixed = mne.convert_forward_solution(read_forward(path), force_fixed=True, verbose="error")
-    peak = Localizer(names, SFREQ, forward=fixed).push(signal)[-1].peak
-    assert np.linalg.norm(peak.position - place) < 0.025
+    localizer = Localizer(fixed.ch_names, SFREQ, forward=fixed)
+    for source in range(100, 700, 30):  # most lie between the network's places
+        _, signal, place = rhythm_at(path, source)
+        localizer.reset()
+        assert np.linalg.norm(localizer.push(signal)[-1].peak.position - place) < 0.025
 
 
 def test_the_loose_map_has_the_sign_along_the_normal_and_a_linear_copy_is_linear():

@@ -1,24 +1,43 @@
 """Fitting a free dipole at every place: the dipole network's steps with no weights."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from rtesi.inverse.dipole_inputs import N_PLACES
 from rtesi.training.networks.matrices import (
     Scaled,
     diagonal,
     inner,
     plus_product,
+    rows_of,
     scaled,
     square,
     summed,
     times,
-    top,
 )
+
+# The rows of `Regression.products`: the fields along x, y and z, times each other and the pattern.
+_XX, _YY, _ZZ, _XY, _YZ, _ZX, _X, _Y, _Z = range(9)
+_DIAGONAL = [[1, 1, 1, 0, 0, 0, 0, 0, 0]]
+_FIRST_AXES, _SECOND_AXES = [0, 1, 2] * 3, [0, 1, 2, 1, 2, 0]
+# In the order of the first six rows, each one's cofactor is a * b - c * d.
+_COFACTORS = [
+    (_YY, _ZZ, _YZ, _YZ),
+    (_ZZ, _XX, _ZX, _ZX),
+    (_XX, _YY, _XY, _XY),
+    (_YZ, _ZX, _XY, _ZZ),
+    (_ZX, _XY, _YZ, _XX),
+    (_XY, _YZ, _ZX, _YY),
+]
+# Cramer's three numerators, then the determinant: each sums three cofactors times three rows.
+_TERMS = [
+    [(_XX, _X), (_XY, _Y), (_ZX, _Z)],
+    [(_XY, _X), (_YY, _Y), (_YZ, _Z)],
+    [(_ZX, _X), (_YZ, _Y), (_ZZ, _Z)],
+    [(_XX, _XX), (_XY, _XY), (_ZX, _ZX)],
+]
 
 
 @dataclass(frozen=True)
@@ -32,14 +51,16 @@ class StaticInputs:
     next_fields: Tensor
     """The fields along y, z and x, whose products with `fields` are the off-diagonal ones."""
     coordinates: Tensor
-    """(4, places): x, y, z and the sum of their squares."""
-    towards: Tensor
-    """(places, 4): times `coordinates`, the squared distances from a place, up to a constant."""
+    """(5, places): x, y, z, the sum of their squares, and 1."""
+    distances: Tensor
+    """(5, places): a point's `coordinates` times this are its squared distances from the places."""
     positions: Tensor
     """(3, places)"""
     outwards: Tensor
     traits: Tensor
     """(3, places): `log_shares`, `log_gains` and the squared distance from the brain's middle."""
+    unsided: Tensor
+    """(3, places): x squared, y and z, which say where a place is but not on which side."""
     log_shares: Tensor
     """The logarithm of each place's share of the cortex."""
     log_gains: Tensor
@@ -62,16 +83,18 @@ class StaticInputs:
             )
             setting = setting[:, None].expand(-1, n_examples, -1, -1)
         positions, squares, outwards, shares, gains = torch.split(places, [3, 1, 3, 1, 1], -2)
+        ones, (x, y_and_z) = torch.ones_like(squares), torch.split(positions, [1, 2], -2)
         return cls(
             probes,
             covariances,
             fields,
-            _next_axes(fields),
-            torch.cat([positions, squares], -2),
-            torch.cat([-2 * positions, torch.ones_like(squares)], -2).mT,
+            rows_of(torch.unflatten(fields, -1, (3, -1)), [1, 2, 0]).flatten(-2),
+            torch.cat([positions, squares, ones], -2),
+            torch.cat([-2 * positions, ones, squares], -2),
             positions,
             outwards,
             torch.cat([shares, gains, squares], -2),
+            torch.cat([square(x), y_and_z], -2),
             shares,
             gains,
             diagonal(roughness).view(*roughness.shape[:-1], -1),
@@ -90,30 +113,35 @@ class Regression:
     precision: Tensor
     """(patterns, patterns): the inverse covariance of all that counts as noise."""
     energy: Tensor
-    """(1, 1): the pattern with itself."""
-    overlaps: Tensor
-    """(1, 3 * places): the pattern with the fields along x, y and z."""
-    norms: Tensor
-    """(1, 3 * places): those fields with themselves."""
+    """(1, 1): the pattern with itself, plus 4, so that no fit is ever perfect."""
     products: Tensor
-    """(1, 3 * places): those fields with the ones along y, z and x."""
+    """(9, places): the fields' xx, yy, zz, xy, yz and zx, then x, y and z with the pattern."""
     at_scalp: Tensor
     """(1, 1): the pattern's energy before whitening."""
     ridge: Tensor
-    facts: Scaled
+
+    @classmethod
+    def of(
+        cls, pattern: Tensor, precision: Tensor, at_scalp: Tensor, ridge: Tensor, head: StaticInputs
+    ) -> Self:
+        weighted = times(precision, head.fields)
+        products = [summed(weighted * head.fields), summed(weighted * head.next_fields)]
+        by_place = torch.cat([*products, pattern @ weighted], -1).view(*pattern.shape[:-2], 9, -1)
+        energy = inner(pattern @ precision, pattern, plus=4.0)
+        return cls(pattern, precision, energy, by_place, at_scalp, ridge)
 
     def without(self, field: Tensor, variance: Tensor, head: StaticInputs) -> Self:
         """Count another source as noise, by a rank-one (Sherman-Morrison) update."""
         left = field @ self.precision
         taken = left / inner(left, field, plus=1 / variance).sqrt()
-        of_fields, of_pattern = times(taken, head.fields), inner(taken, self.pattern)
+        of_pattern = inner(taken, self.pattern)
+        of_fields = times(taken, head.fields).view(*taken.shape[:-2], 3, -1)
+        seconds = [rows_of(of_fields, _SECOND_AXES), of_pattern.expand_as(of_fields)]
         return replace(
             self,
             precision=plus_product(self.precision, taken.mT, taken, -1),
-            energy=plus_product(self.energy, of_pattern, of_pattern, -1).clamp(min=1e-3),
-            overlaps=plus_product(self.overlaps, of_pattern, of_fields, -1),
-            norms=self.norms - square(of_fields),
-            products=self.products - of_fields * _next_axes(of_fields),
+            energy=plus_product(self.energy, of_pattern, of_pattern, -1).clamp(min=4),
+            products=self.products - rows_of(of_fields, _FIRST_AXES) * torch.cat(seconds, -2),
         )
 
 
@@ -123,64 +151,48 @@ class Fit:
 
     moments: Tensor
     """(3, places)."""
-    evidence: Tensor
-    """(1, places): the log likelihood under noise of unknown size, up to a factor; 0 at best."""
-    occam: Tensor
-    """(1, places): the log determinant by which a Bayesian fit pays for its freedom."""
+    costs: Tensor
+    """(4, places): logarithms, less their means, of what may count against a place. They are the
+    energy that it leaves, the determinant by which a Bayesian fit pays for its freedom, and the
+    energies of its field and of its moment."""
+    closeness: Tensor
+    """(1, places): the least energy that any place leaves, over what this one leaves."""
     radial: Tensor
     """(1, places): the moment's radial share."""
-    sizes: Tensor
-    """(2, places): the log energies of the field and of the moment."""
     strength: Tensor
     """(1, 1): the logarithm of the most energy that any place explains."""
-    facts: list[Scaled]
+    facts: Scaled
 
     @classmethod
     def of(cls, sums: Regression, head: StaticInputs) -> Self:
-        norms, products, overlaps = (
-            each.chunk(3, -1) for each in (sums.norms, sums.products, sums.overlaps)
-        )
-        gain, energy = (norms[0] + norms[1] + norms[2]).clamp(min=1e-9), sums.energy
-        ridges = gain * (sums.ridge + 1 / (1 + energy))
-        moments, explained, occam = _solve_3x3(norms, products, overlaps, ridges)
-        best, misfits = top(explained) + 1e-4, (energy + 4 - explained).clamp(min=1).log()
-        strength, least = best.log(), misfits.amin(-1, keepdim=True)
-        facts = [scaled(strength, 1, -3), scaled(least, 1, -3)]
-        facts += [scaled(best / energy, 2, -1), scaled(energy.log(), 1, -3)]
-        power = summed(square(moments)) + 1e-6
-        radial = square(summed(moments * head.outwards)) / power
-        sizes = torch.cat([gain / gain.mean(-1, keepdim=True), power / sums.at_scalp], -2) + 0.01
-        occam = occam - occam.mean(-1, keepdim=True)
-        return cls(moments, least - misfits, occam, radial, sizes.log(), strength, facts)
+        products, energy = sums.products, sums.energy
+        diagonal, ones = products.new_tensor(_DIAGONAL), products.new_ones(1, products.shape[-1])
+        gain = (diagonal @ products).clamp(min=1e-9)
+        ridges = plus_product(3e-4 * diagonal.mT, diagonal.mT, sums.ridge + energy.reciprocal())
+        moments, determinant = _solve_3x3(products / gain + ridges)
+        misfits = plus_product(energy, ones[:, :3], moments * products[..., _X:, :], -1)
+        misfits = misfits.clamp(min=1)
+        least = misfits.amin(-1, keepdim=True)
+        # The least power is a hundredth of the pattern's energy at the scalp.
+        power = plus_product(sums.at_scalp, 100 * ones[:, :3], square(moments))
+        radial = square(10 * ones[:, :3] @ (moments * head.outwards)) / power
+        costs = torch.cat([misfits, determinant, gain, power], -2).log()
+        costs = costs - inner(costs, ones / ones.shape[-1])
+        facts = torch.cat([energy - least, least, energy], -1).clamp(min=1e-4).log()
+        return cls(moments, costs, least / misfits, radial, facts[..., :1], scaled(facts, 1, -3))
 
 
-def _solve_3x3(
-    norms: Sequence[Tensor], products: Sequence[Tensor], overlaps: Sequence[Tensor], ridge: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Solve a ridge regression on three fields at each place, by LDL decomposition.
+def _solve_3x3(products: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve each place's normal equations by Cramer's rule, which takes the fewest operators.
 
-    `norms` are the fields' xx, yy and zz, `products` their xy, yz and zx, and `overlaps` their
-    products with the data. Returns the solutions (3, places), the energy that they explain, and
-    the logarithm of the determinant over the ridge's.
+    `products` are as in `Regression`. Returns the solutions (3, places) and the determinants.
     """
-    (xx, yy, zz), (xy, yz, zx), (x, y, z) = norms, products, overlaps
-    xx = xx + ridge
-    y_on_x, z_on_x = xy / xx, zx / xx
-    yy, yz = yy + ridge - y_on_x * xy, yz - y_on_x * zx
-    z_on_y = yz / yy
-    zz = zz + ridge - z_on_x * zx - z_on_y * yz
-    y = y - y_on_x * x
-    z = z - z_on_x * x - z_on_y * y
-    pivots, sides = torch.cat([xx, yy, zz], -2), torch.cat([x, y, z], -2)
-    pivots = torch.maximum(pivots, ridge / 2)
-    solved = sides / pivots
-    x, y, z = solved.chunk(3, -2)
-    y = y - z_on_y * z
-    x = x - y_on_x * y - z_on_x * z
-    return torch.cat([x, y, z], -2), summed(solved * sides), summed((pivots / ridge).log())
-
-
-def _next_axes(by_axis: Tensor) -> Tensor:
-    """Reorder columns from x, y and z to y, z and x."""
-    order = torch.tensor([1, 2, 0], device=by_axis.device)
-    return torch.unflatten(by_axis, -1, (3, N_PLACES)).index_select(-2, order).flatten(-2)
+    a, b, c, d = map(list, zip(*_COFACTORS, strict=True))
+    cofactors, rows = map(list, zip(*(term for terms in _TERMS for term in terms), strict=True))
+    eye = torch.eye(6, dtype=products.dtype, device=products.device)
+    minors = rows_of(products, a + c) * rows_of(products, b + d)
+    terms = torch.cat([eye, -eye], -1)[cofactors] @ minors * rows_of(products, rows)
+    sums = eye[:4, :4].repeat_interleave(3, -1) @ terms
+    numerators, determinant = torch.split(sums, [3, 1], -2)
+    determinant = determinant.clamp(min=1e-7)  # which rounding could otherwise make negative
+    return numerators / determinant, determinant

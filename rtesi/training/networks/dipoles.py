@@ -2,15 +2,17 @@
 
 It explains a spectrum by three dipoles in turn. For each, it chooses a waveform, pools the spectrum
 along it into one scalp pattern, sums up what counts as noise there, and scans the places. Then it
-fits the first two again, given the others. No weight belongs to a place or a channel.
+fits the first again, given the others. No weight belongs to a place or a channel.
 docs/method.md has the idea.
 """
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rtesi.arrays import Floats
 from rtesi.inverse.dipole_inputs import N_PROBES, RANK, UNIT
 from rtesi.inverse.spectrum import FREQUENCIES
 from rtesi.simulation.shapes import ByArea
@@ -21,24 +23,26 @@ from rtesi.training.networks.base import Network, Plan, fixed
 from rtesi.training.networks.dipole_fit import Fit, Regression, StaticInputs
 from rtesi.training.networks.matrices import (
     Mlp,
+    Scaled,
     columns,
     inner,
     inverse,
     joined,
     plus_product,
     principal,
+    rows_of,
     scaled,
     square,
-    summed,
     times,
     top,
-    total,
 )
 
-N_DIPOLES, _N_REFITTED = 3, 2
+N_DIPOLES = 3
 
 _N_FREQUENCIES = len(FREQUENCIES)
-_HIDDEN, _SUMMARY, _CONTEXT = 12, 8, 3 + N_DIPOLES + _N_REFITTED
+_NEIGHBOURS = (np.arange(_N_FREQUENCIES)[:, None] + [-1, 0, 1]).clip(0, _N_FREQUENCIES - 1)
+_LEVELS, _ATTENTIVE, _HIDDEN, _SUMMARY, _CONTEXT = 4, 24, 12, 8, 3 + N_DIPOLES + 1
+_NOISE_LEVEL = 8**0.5  # which gives each whitened pattern a variance of 1
 _COVERAGE, _TO_SOURCE = 0.9, 0.004
 
 
@@ -55,7 +59,7 @@ class _Waveform:
     facts: Tensor
     """What the later judgements are told of it."""
     surprises: Tensor
-    """(frequencies, 1): the logarithm of the best probe's energy."""
+    """(frequencies, 1): the best probe's energy."""
 
 
 @dataclass(frozen=True)
@@ -86,20 +90,24 @@ class Dipoles(Network):
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__()
-        self.pairs = fixed(torch.eye(_N_FREQUENCIES).repeat_interleave(2, 0).numpy())
+        self.pairs = fixed(np.eye(_N_FREQUENCIES).repeat(2, axis=0))
+        self.tally = fixed(_tally())
         self.habits = nn.Parameter(torch.zeros(_N_FREQUENCIES, 2))
-        self.attend = nn.Conv1d(10 + _CONTEXT, 24, 3, padding=1)
+        self.by_habit = nn.Linear(2, _ATTENTIVE)
+        self.by_neighbours = nn.Linear(3 * _LEVELS, _ATTENTIVE, bias=False)
+        self.by_window = nn.Linear(_LEVELS + _CONTEXT, _ATTENTIVE, bias=False)
+        self.by_own = nn.Linear(_ATTENTIVE, _ATTENTIVE, bias=False)
+        self.by_mean = nn.Linear(_ATTENTIVE, _ATTENTIVE)
+        self.weigh = nn.Linear(_ATTENTIVE, 2 + _SUMMARY)
         # Each `shift` and `gain` gives an output its usual value and range before any training.
-        rest = 1 + _SUMMARY
-        self.weigh = Mlp(48, 24, 1 + rest, shift=[1] + [0] * rest, gain=[2] + [1] * rest)
         n_facts = _CONTEXT + _SUMMARY + 4
         self.distrust = Mlp(n_facts, 16, 4, shift=[-6, -4, 0, -5])
         self.rival = Mlp(5, 12, 1, shift=1.0)
-        self.judge = Mlp(n_facts + 6, 32, _HIDDEN + 3, shift=[0] * _HIDDEN + [2, -0.3, 0.5])
-        self.read = nn.Parameter(torch.randn(_HIDDEN, 8) / 3)
+        self.judge = Mlp(n_facts + 5, 32, _HIDDEN + 5, shift=[0] * _HIDDEN + [2, -1, -2, -2, 0.5])
+        self.read = nn.Parameter(torch.randn(_HIDDEN, 9) / 3)
         self.nudge = nn.Parameter(torch.randn(1, _HIDDEN) / 10)
         self.decide = Mlp(
-            n_facts + 6 + 13, 64, 6, shift=[-1, 0, 0, 0.1, 0.1, 0.1], gain=[2, 1, 1, 0.1, 0.1, 0.1]
+            n_facts + 5 + 13, 64, 6, shift=[-1, 0, 0, 0.1, 0.1, 0.1], gain=[2, 1, 1, 0.1, 0.1, 0.1]
         )
 
     def forward(self, *inputs: Tensor) -> Tensor:
@@ -123,98 +131,76 @@ class Dipoles(Network):
         return loss, errors[errors < 1].cpu()  # the others are background alone
 
     def _find(self, spectrum: Tensor, *static: Tensor) -> tuple[list[_Dipole], list[_Dipole]]:
-        """Return the dipoles as they are found in turn, and after the first are fitted again."""
+        """Return the dipoles as they are found in turn, and after the first is fitted again."""
         head = StaticInputs.of(spectrum.shape[1] if spectrum.ndim > 2 else None, *static)
-        turns = torch.eye(N_DIPOLES + _N_REFITTED, device=spectrum.device)[:, None]
-        contexts = [columns(head.setting, turn) for turn in turns]
-        signals, energies, whole = self._probe(spectrum, head)
+        turns = torch.eye(N_DIPOLES + 1, device=spectrum.device)[:, None]
+        *contexts, last_context = (columns(head.setting, turn) for turn in turns)
+        signals = _probe(spectrum, head)
         # The window's own noise level is the unit, so that a change of gain changes nothing.
-        gain = 2 * RANK / (whole + 1e-7).log().mean(-2, keepdim=True).exp()
-        spectrum = left = spectrum * gain.sqrt()
-        energies, whole = energies * gain, whole * gain
-        greedy: list[_Dipole] = []
-        regressions: list[Regression] = []
+        whole = inner(self.pairs.mT @ square(signals), self.tally[-1:], plus=1e-9)
+        level = (whole.log().mean(-2, keepdim=True) / 2).exp() / _NOISE_LEVEL
+        spectrum = left = spectrum / level
+        signals = signals / level
+        found: list[_Dipole] = []
+        regressions: list[tuple[Regression, Scaled]] = []
         courses: list[Tensor] = []
         before: _Dipole | None = None
         surprises: Tensor | None = None
-        for context in contexts[:N_DIPOLES]:
+        for context in contexts:
             if before:
                 courses.append(inner(left, before.filter))
                 left = plus_product(left, courses[-1], before.pattern, -1)
-                signals, energies, whole = self._probe(left, head)
-            waveform = self._choose(signals, energies, whole, surprises, context)
-            regressions.append(self._regress(spectrum, waveform, greedy, courses, head, context))
+                signals = _probe(left, head)
+            waveform = self._choose(signals, surprises, context)
+            regressions.append(self._regress(spectrum, waveform, found, courses, head, context))
             surprises = surprises if before else waveform.surprises
-            greedy.append(before := self._place(regressions[-1], head, context, before))
+            found.append(before := self._place(*regressions[-1], head, context, before))
 
-        found = greedy.copy()
-        for which, context in enumerate(contexts[N_DIPOLES:]):
-            sums, before = regressions[which], found[which]
-            for other in (each for each in found if each is not before):
-                leaked = inner(sums.pattern, other.filter)
-                leak = inner(leaked, leaked, plus=0.1)
-                facts = [
-                    leak.log(),
-                    other.presence,
-                    other.strength,
-                    before.presence,
-                    before.strength,
-                ]
-                variance = self.rival(scaled(torch.cat(facts, -1), 1 / 4)).clamp(max=4).exp() * leak
-                variance = inner(variance, other.presence.sigmoid(), plus=1e-6)
-                sums = sums.without(other.field, variance, head)
-            found[which] = self._place(sums, head, context, before)
-        return greedy, found
+        (sums, facts), (first, *others) = regressions[0], found
+        for other in others:
+            leaked = inner(sums.pattern, other.filter)
+            leak = inner(leaked, leaked, plus=0.1)
+            both = [leak.log(), other.presence, other.strength, first.presence, first.strength]
+            variance = self.rival(scaled(torch.cat(both, -1), 1 / 4)).clamp(max=4).exp() * leak
+            variance = inner(variance, other.presence.sigmoid(), plus=1e-6)
+            sums = sums.without(other.field, variance, head)
+        return found, [self._place(sums, facts, head, last_context, first), *others]
 
-    def _probe(self, spectrum: Tensor, head: StaticInputs) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the filters' signals (2 * frequencies, 3 * probes + patterns), each probe's energy
-        (frequencies, probes), and the whole whitened energy (frequencies, 1).
-        """
-        if spectrum.ndim == 2:  # products of one row are faster, as they do not repack the probes
-            signals = (spectrum.view(-1, 2, 1, RANK) @ head.probes[:, None]).flatten(0, 2)
-        else:
-            paired = torch.unflatten(spectrum, 2, (-1, 2)).transpose(1, 2).flatten(2, 3)
-            signals = (
-                torch.unflatten(paired @ head.probes, 2, (-1, 2)).transpose(1, 2).flatten(2, 3)
-            )
-        energies = torch.unflatten(square(signals), -2, (-1, 2)).sum(-2)
-        x, y, z, whole = torch.split(energies, [N_PROBES] * 3 + [RANK], -1)
-        return signals, x + y + z, total(whole)
-
-    def _choose(
-        self,
-        signals: Tensor,
-        energies: Tensor,
-        whole: Tensor,
-        earlier: Tensor | None,
-        context: Tensor,
-    ) -> _Waveform:
+    def _choose(self, signals: Tensor, earlier: Tensor | None, context: Tensor) -> _Waveform:
         """Weight the frequencies, and take the best probes' principal waveform under those weights.
 
         `earlier` has the surprises before any dipole was taken out.
         """
-        logs = torch.cat([top(energies), energies.mean(-1, keepdim=True), whole / 8], -1)
-        logs = (logs + 0.1).log() - 2.5
-        surprises, tops = logs[..., :1], logs.amax(-2, keepdim=True)
-        behind = surprises - tops[..., :1]
-        before = surprises if earlier is None else earlier
-        facts = columns(logs, behind, before, tops, self.habits, context).mT
-        hidden = self.attend(facts.reshape(-1, *facts.shape[-2:])).relu()
-        hidden = hidden.view(*facts.shape[:-2], -1, _N_FREQUENCIES).mT
-        outputs = self.weigh(columns(hidden, hidden.mean(-2, keepdim=True)))
-        attention, as_noise, summary = outputs.split([1, 1, _SUMMARY], -1)
-        attention = (attention + 3 * behind).sigmoid() + 1e-4
+        tallied = inner(self.pairs.mT @ square(signals), self.tally, plus=0.1)
+        energies, means = torch.split(tallied, [N_PROBES, 2], -1)
+        surprises = top(energies)
+        logs = torch.cat([surprises, means, surprises if earlier is None else earlier], -1).log()
+        attention, as_noise, summary = self._weigh(logs, context).split([1, 1, _SUMMARY], -1)
+        attention = attention.sigmoid() + 1e-4
 
-        pooled = square(attention).mT @ energies
-        picks = (pooled / (top(pooled).clamp(min=1e-9) / 8)).softmax(-1).detach()
-        attention, as_noise = (self.pairs @ torch.cat([attention, as_noise.exp()], -1)).chunk(2, -1)
-        # Each probe has three filters. The whitening ones after them have no say.
-        picks = columns(picks, picks, picks, picks.new_tensor([[0] * RANK]))
-        gram = inner(signals * picks, signals) * inner(attention, attention)
-        weights = principal(gram) * attention.mT
-        weights = weights / inner(weights, weights).clamp(min=1e-20).sqrt()
+        pooled = (square(attention).mT @ energies).detach()
+        scale = top(pooled) / 8  # which also gives the Gram matrix the trace that `principal` needs
+        picks = (pooled / scale).softmax(-1) / scale @ self.tally[:N_PROBES]
+        attention = self.pairs @ attention
+        signals = signals * attention
+        weights = principal(inner(signals * picks, signals)) * attention.mT
+        weights = weights / inner(weights, weights, plus=1e-20).sqrt()
         shares = square(weights) @ self.pairs
-        return _Waveform(weights, shares, as_noise, shares @ summary, surprises)
+        return _Waveform(weights, shares, self.pairs @ as_noise.exp(), shares @ summary, surprises)
+
+    def _weigh(self, logs: Tensor, context: Tensor) -> Tensor:
+        """Judge each frequency by its own log energies, its neighbours', and the window's."""
+        tops = logs.amax(-2, keepdim=True)
+        behind, ones = logs - tops, logs.new_ones(_N_FREQUENCIES, 1)
+        around = rows_of(behind, _NEIGHBOURS.ravel().tolist()).view(*behind.shape[:-1], -1)
+        hidden = inner(around, self.by_neighbours.weight, plus=self.by_habit(self.habits))
+        hidden = plus_product(hidden, ones, self.by_window(columns(tops - 2.5, context))).relu()
+        mean = self.by_mean(ones.mT / len(ones) @ hidden)
+        hidden = inner(hidden, self.by_own.weight, plus=mean).relu()
+        # Before any training, attention goes to the frequencies that stand out most.
+        first = torch.eye(2 + _SUMMARY, device=logs.device)[:1]
+        usual = inner(behind, 3 * first.mT * first[:, :_LEVELS], plus=self.weigh.bias + first)
+        return inner(hidden, self.weigh.weight * (1 + first.mT), plus=usual)
 
     def _regress(
         self,
@@ -224,17 +210,17 @@ class Dipoles(Network):
         courses: list[Tensor],
         head: StaticInputs,
         context: Tensor,
-    ) -> Regression:
+    ) -> tuple[Regression, Scaled]:
         """Pool the spectrum along the waveform, and set up its regression on every place's fields.
 
         The noise is the baseline's at its frequencies, the head model's error, the rest of this
-        window, and the dipoles `found` before, with their `courses`.
+        window, and the dipoles `found` before, with their `courses`. Also returns what the later
+        judgements are told of the waveform and its pattern.
         """
         pattern = waveform.weights @ spectrum
         squares = square(pattern)
         at_scalp = inner(squares, head.to_scalp, plus=1e-3)
-        floors = squares.new_tensor([[1e-2, 1e-2 + 1e-3, 1e-2]])
-        sums = inner(squares, head.energy_weights, plus=floors)
+        sums = inner(squares, head.energy_weights, plus=1e-2)
         logs = torch.cat([sums, inner(waveform.shares, waveform.shares, plus=1e-2)], -1).log()
         facts = joined(waveform.facts, scaled(logs, 1 / 2, -2))
         factors = self.distrust(joined(context, facts)).exp()
@@ -250,22 +236,15 @@ class Dipoles(Network):
         noise_cov = plus_product(noise_cov, head_error * at_scalp, head.electrode_cov)
         noise_cov = noise_cov.view(*rows.shape[:-2], RANK, RANK)
         precision = inverse(plus_product(noise_cov, (rows * weights).mT, rows))
-
-        weighted = times(precision, head.fields)
-        return Regression(
-            pattern,
-            precision,
-            energy=inner(pattern @ precision, pattern, plus=1e-3),
-            overlaps=pattern @ weighted,
-            norms=summed(weighted * head.fields),
-            products=summed(weighted * head.next_fields),
-            at_scalp=at_scalp,
-            ridge=ridge + 3e-4,
-            facts=facts,
-        )
+        return Regression.of(pattern, precision, at_scalp, ridge, head), facts
 
     def _place(
-        self, sums: Regression, head: StaticInputs, context: Tensor, before: _Dipole | None
+        self,
+        sums: Regression,
+        facts: Scaled,
+        head: StaticInputs,
+        context: Tensor,
+        before: _Dipole | None,
     ) -> _Dipole:
         """Weigh each place's evidence with learned priors, and decide where the dipole is.
 
@@ -273,45 +252,56 @@ class Dipoles(Network):
         """
         fit = Fit.of(sums, head)
         earlier = [before.strength, before.presence] if before else [fit.strength, fit.strength]
-        facts = joined(context, sums.facts, *fit.facts, *(scaled(e, 1 / 4, -1) for e in earlier))
-        bias, sharpness, thrift, reach = self.judge(facts).split([_HIDDEN, 1, 1, 1], -1)
-        sharpness, traits = sharpness.exp(), head.traits.expand_as(fit.moments)
-        evidence = plus_product(bias.new_tensor([[0]]), sharpness, fit.evidence, 1 / 8).tanh()
-        features = torch.cat([evidence, fit.occam, fit.radial, fit.sizes, traits], -2)
+        facts = joined(context, facts, fit.facts, *(scaled(e, 1 / 4, -1) for e in earlier))
+        bias, prices, reach = self.judge(facts).split([_HIDDEN, 4, 1], -1)
+        traits = head.traits.expand_as(fit.moments)
+        features = torch.cat([fit.costs, fit.closeness, fit.radial, traits], -2)
         hidden = plus_product(bias.mT, self.read, features).relu()
         prior = plus_product(head.log_shares, self.nudge, hidden)
-        logits = plus_product(plus_product(prior, sharpness, fit.evidence), thrift, fit.occam)
+        logits = plus_product(prior, prices.exp(), fit.costs, -1)
         chances = logits.softmax(-1)
 
         # The centre is the mean around the likeliest place, and not between two rival places.
-        away = (4 * logits).softmax(-1).detach() @ head.towards @ head.coordinates
+        away = inner((4 * logits).softmax(-1).detach(), head.coordinates) @ head.distances
         near = plus_product(logits, reach.exp(), away, -1).softmax(-1)
-        centre = inner(near, head.positions)
-        distance, (x, y_and_z) = inner(centre, centre), torch.split(centre, [1, 2], -1)
-        spread = inner(near @ head.towards, inner(chances, head.coordinates), plus=distance)
-        spread = (spread.clamp(min=0) + 0.01).log()
-        where = [square(x), y_and_z, distance, inner(near, features)]
+        spread = inner(chances, away, plus=0.01).log()
+        where = [inner(near, head.unsided), inner(near, features)]
         decisions = self.decide(joined(facts, scaled(spread, 1 / 2, 1), *where))
         presence, doubt, misfit, shift = decisions.split([1, 1, 1, 3], -1)
 
         moments = fit.moments * near
         field = inner(moments.view(*near.shape[:-1], -1), head.fields)
         weighted = field @ sums.precision
-        overlap = inner(weighted, sums.pattern, plus=1e-6)
-        scale = overlap / inner(weighted, field, plus=1e-6)
+        overlap = inner(weighted, sums.pattern, plus=1e-3)
+        scale = overlap / inner(weighted, field, plus=1e-3)
         field = field * scale
+        doubt = plus_product(doubt, spread.detach(), spread.new_tensor([[0.5]]))
         return _Dipole(
             chances,
             # A mean over places lies too deep, the more so the less certain it is.
-            centre=centre + shift * inner(near, head.outwards),
-            radius=1.2 * NOWHERE / UNIT * (doubt + spread.detach() / 2).sigmoid(),
+            centre=inner(near, head.positions, plus=shift * inner(near, head.outwards)),
+            radius=1.2 * NOWHERE / UNIT * doubt.sigmoid(),
             presence=presence,
             strength=fit.strength,
             moment=inner((-head.log_gains).exp(), moments) * scale,
-            filter=weighted / (overlap + 1e-3),
+            filter=weighted / overlap,
             field=field,
             pattern=plus_product(field, misfit.sigmoid(), sums.pattern - field),
         )
+
+
+def _probe(spectrum: Tensor, head: StaticInputs) -> Tensor:
+    """Return the filters' signals (2 * frequencies, 3 * probes + patterns)."""
+    if spectrum.ndim == 2:  # products of one row are faster, as they do not repack the probes
+        return (spectrum.view(-1, 2, 1, RANK) @ head.probes[:, None]).flatten(0, 2)
+    paired = torch.unflatten(spectrum, 2, (-1, 2)).transpose(1, 2).flatten(2, 3)
+    return torch.unflatten(paired @ head.probes, 2, (-1, 2)).transpose(1, 2).flatten(2, 3)
+
+
+def _tally() -> Floats:
+    """Return weights that sum the filters' energies: each probe's, their mean, and the whole."""
+    by_probe = np.pad(np.tile(np.eye(N_PROBES), 3), ((0, 0), (0, RANK)))
+    return np.vstack([by_probe, by_probe.mean(axis=0), (1 - by_probe.sum(axis=0)) / 8])
 
 
 def _loss(found: list[_Dipole], bumps: Tensor, truths: Tensor) -> tuple[Tensor, Tensor]:

@@ -88,6 +88,11 @@ def columns(first: Tensor, *others: Tensor) -> Tensor:
     return torch.cat([first, *(each.expand(*first.shape[:-1], -1) for each in others)], -1)
 
 
+def rows_of(matrix: Tensor, rows: Sequence[int]) -> Tensor:
+    """Return these rows of a matrix, in this order."""
+    return matrix.index_select(-2, torch.tensor(rows, device=matrix.device))
+
+
 def diagonal(row: Tensor) -> Tensor:
     """Return the diagonal matrix that holds a row's values."""
     return torch.eye(row.shape[-1], device=row.device) * row
@@ -96,11 +101,6 @@ def diagonal(row: Tensor) -> Tensor:
 def top(values: Tensor) -> Tensor:
     """Return each row's largest value, as a column."""
     return values.amax(-1, keepdim=True)
-
-
-def total(values: Tensor) -> Tensor:
-    """Return each row's sum, as a column."""
-    return values.sum(-1, keepdim=True)
 
 
 def summed(rows: Tensor) -> Tensor:
@@ -118,7 +118,8 @@ def inner(rows: Tensor, others: Tensor, plus: Tensor | float | None = None) -> T
     if rows.ndim == 2:
         bias = rows.new_full((1, 1), plus) if isinstance(plus, float) else plus
         return nn.functional.linear(rows, others, bias)
-    products = times(rows, others.mT) if others.shape[1] == 1 else rows @ others.mT
+    is_by_person = others.ndim > 2 and others.shape[1] == 1
+    products = times(rows, others.mT) if is_by_person else rows @ others.mT
     return products if plus is None else products + plus
 
 
@@ -126,21 +127,15 @@ def square(values: Tensor) -> Tensor:
     return values * values  # ONNX Runtime's power is several times as slow
 
 
-def trace(matrix: Tensor) -> Tensor:
-    """Return the sum of a matrix's diagonal, as (1, 1)."""
-    eye = torch.eye(matrix.shape[-1], device=matrix.device)
-    return (matrix * eye).sum((-2, -1), keepdim=True)
-
-
 def principal(gram: Tensor) -> Tensor:
-    """Return a row, of any size and sign, along a Gram matrix's main eigenvector."""
+    """Return a row, of any size and sign, along a Gram matrix's main eigenvector.
+
+    The matrix's trace must be 1 to 10, or its eighth power could leave the range of float32.
+    """
     eye = torch.eye(gram.shape[-1], device=gram.device)
-    gram = gram / trace(gram).clamp(min=1e-12) + 1e-6 * eye
+    start = summed(gram.detach() * (200 * eye)).softmax(-1)
     gram = gram @ gram
     gram = gram @ gram
-    sizes = summed(gram * eye)
-    gram = gram / total(sizes)
-    start = (sizes / (top(sizes) / 1000)).softmax(-1).detach()
     return start @ gram @ gram
 
 
@@ -151,7 +146,7 @@ def inverse(covariance: Tensor) -> Tensor:
     Variances below the trace over `_CONDITION` count as about that much.
     """
     eye = torch.eye(covariance.shape[-1], device=covariance.device)
-    size = trace(covariance) + 1e-6
+    size = inner(covariance.view(*covariance.shape[:-2], 1, -1), eye.view(1, -1), plus=1e-6)
     covariance, low, high, estimate = covariance / size, 1 / _CONDITION, 1.0, None
     for _ in range(_ITERATIONS):
         root = low + 1.002 * high  # with a margin for rounding
