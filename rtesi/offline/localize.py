@@ -20,7 +20,6 @@ from rtesi.pipeline.pipeline import Pipeline
 log = logging.getLogger(__name__)
 
 _NO_MARKERS = Averaging((), -0.2, 0.8)
-_NETWORK_THREADS = 2  # as the network takes longer than all other stages together
 _GC_THRESHOLD = 50_000  # objects; the usual 700 would start a collection every few hops
 
 
@@ -64,7 +63,7 @@ def _hop_by_hop(
     file: Path, paths: list[Path], options: Options, on_progress: Callable[[float], None]
 ) -> list[Path]:
     with ExitStack() as stack:
-        executor = stack.enter_context(ThreadPoolExecutor(_NETWORK_THREADS, "rtesi-network"))
+        executor = stack.enter_context(ThreadPoolExecutor(1, "rtesi-network"))
         playback = Playback(file, options, executor)
         pipeline = playback.pipeline
         formats = {path: output_format(path, pipeline.head.sources) for path in paths}
