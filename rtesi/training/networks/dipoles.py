@@ -175,7 +175,7 @@ class Dipoles(Network):
         energies, means = torch.split(tallied, [N_PROBES, 2], -1)
         surprises = top(energies)
         logs = torch.cat([surprises, means, surprises if earlier is None else earlier], -1).log()
-        attention, as_noise, summary = self._weigh(logs, context).split([1, 1, _SUMMARY], -1)
+        attention, as_noise, summary = torch.split(self._weigh(logs, context), [1, 1, _SUMMARY], -1)
         attention = attention.sigmoid() + 1e-4
 
         pooled = (square(attention).mT @ energies).detach()
