@@ -8,6 +8,7 @@ from rtesi.engines.gpu.device import INSTALL, GpuError
 
 # These do nearly all the work. In fp16, squares, powers and softmaxes would overflow or blur.
 _IN_HALF = ("Conv", "ConvTranspose", "Gemm", "MatMul")
+_FEW_VALUES = 4  # a constant that repeats so few is a fixed sum, and no learned weight
 
 
 def typed_graph(graph: bytes, precision: str) -> bytes:
@@ -34,7 +35,10 @@ def _halved(graph: bytes) -> bytes:
             weights[node.output[0]] = numpy_helper.from_array(turned, node.output[0])
             continue
         # Products of two activations stay float32: they decide near ties, which rounding upsets.
-        if node.op_type not in _IN_HALF or not any(name in weights for name in node.input[:2]):
+        # So do fixed sums, whose energies would overflow and whose determinants would cancel.
+        constants = (numpy_helper.to_array(weights[n]) for n in node.input[:2] if n in weights)
+        is_learned = (len(np.unique(each)) > min(_FEW_VALUES, each.size / 2) for each in constants)
+        if node.op_type not in _IN_HALF or not any(is_learned):
             nodes.append(node)
             continue
         for place, name in enumerate(node.input):
