@@ -23,7 +23,7 @@ from rtesi.quality.eyes import eye_covariance
 
 RANK = 32
 N_PLACES, N_PROBES = 256, 48
-"""For a network that is trained now. More take longer, and gain about 0.1 mm."""
+"""For a network that is trained now. More take longer, and gain a millimetre at most."""
 UNIT = 0.05
 """The network's unit of length, in metres."""
 
@@ -51,7 +51,7 @@ class Places:
 
 
 @lru_cache(2)
-def places_in(sources: SourceSpace, count: int = N_PLACES) -> Places:
+def places_in(sources: SourceSpace, count: int) -> Places:
     """Choose the places by farthest-point sampling."""
     points, seeds, gaps = sources.positions, [], np.full(len(sources), np.inf)
     for _ in range(count):

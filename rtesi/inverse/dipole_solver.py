@@ -29,9 +29,10 @@ _HALF_OPEN = 4.0  # the logarithm of the energy at which half of a dipole's curr
 _TRUE_RADIUS, _STRETCH, _MOST_RADIUS = 0.033, 1.3, 0.12
 _WEAK = 5.6  # the strength that a resting rhythm seldom exceeds
 _BY_WEAKNESS = 0.15  # the share by which the radius grows, for each unit of strength below that
-# With no calibration, in metres:
-_BY_STRENGTH = 0.014  # the least radius, for each unit of strength beyond `_WEAK`
-_BY_CHANNEL = 0.00185  # times the channels, the radius from which it is widened
+# With no calibration:
+_BY_STRENGTH = 0.015  # metres: the least radius, for each unit of strength beyond `_WEAK`
+_CLEAR, _WHEN_CLEAR = 6.3, 0.77  # a strength, and the share of the radius that is needed from there
+_BY_DOUBT = 20  # over the channels: the radius's growth, for each unit of strength below `_CLEAR`
 
 # The weights of a mean over 1 to LENGTH samples: a product with them is faster than `mean`.
 _MEANS = [np.full(length, 1 / length, np.float32) for length in range(1, LENGTH + 1)]
@@ -59,7 +60,7 @@ class DipoleAdapter(SpectrumAdapter):
         self, head: Head, noise_cov: Floats, baseline: Samples | None, engine: Engine
     ) -> None:
         super().__init__(head, noise_cov, None)  # this network reads no linear map
-        self._is_calibrated, self._doubtful = baseline is not None, _BY_CHANNEL * len(head.ch_names)
+        self._is_calibrated, self._n_channels = baseline is not None, len(head.ch_names)
         n_places, n_filters = engine.shapes["places"][-1], engine.shapes["probes"][-1]
         self._inputs = inputs = DipoleInputs(head, baseline, n_places, (n_filters - RANK) // 3)
         self.static_inputs, self._to_scalp = inputs.static_inputs, inputs.to_scalp
@@ -107,9 +108,9 @@ class DipoleAdapter(SpectrumAdapter):
         if self._is_calibrated:  # a weak peak may be the background's own
             radius *= 1 + _BY_WEAKNESS * max(0, _WEAK - strength)
         else:
-            # A strong peak may be a large patch. A vague one may be a resting rhythm, which few
-            # channels cannot tell from a weak source.
-            radius = max(_BY_STRENGTH * (strength - _WEAK), radius, radius**2 / self._doubtful)
+            # A weak peak may be a resting rhythm, which few channels cannot tell from a source.
+            radius *= _WHEN_CLEAR * (1 + _BY_DOUBT / self._n_channels * max(0, _CLEAR - strength))
+            radius = max(radius, _BY_STRENGTH * (strength - _WEAK))  # it may be a large patch
         return min(radius, _MOST_RADIUS)
 
     def no_dipoles(self, count: int) -> Dipoles:

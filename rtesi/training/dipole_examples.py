@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from rtesi.arrays import Floats
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.head.sources import template_sources
-from rtesi.inverse.dipole_inputs import UNIT, DipoleInputs, places_in
+from rtesi.inverse.dipole_inputs import N_PLACES, UNIT, DipoleInputs, places_in
 from rtesi.inverse.spectrum import LENGTH, TAPER
 from rtesi.simulation import waveforms
 from rtesi.simulation.nonstationary import modulated_noise
@@ -179,7 +179,7 @@ def _course(rng: np.random.Generator) -> Floats:
 
 def _targets(sources: list[Source]) -> tuple[Floats, Floats]:
     """Return the batch's `bumps` and `centres` for one example."""
-    places = places_in(template_sources())
+    places = places_in(template_sources(), N_PLACES)
     centres = np.reshape([source.centre for source in sources], (-1, 3))
     squares = cdist(centres, places.positions, "sqeuclidean")
     bumps = np.exp((squares.min(axis=1, keepdims=True) - squares) / (2 * 0.005**2))
