@@ -91,6 +91,7 @@ def test_bench_shows_growth_to_ten_times_the_usual(cli, monkeypatch):
     pytest.importorskip("torch")  # for the LSTM's row
     monkeypatch.setattr("rtesi.io.lsl.loopback.confine_to_loopback", lambda: SESSION)
     monkeypatch.setattr("rtesi.evaluation.speed.growth._HOPS", 5)
+    monkeypatch.setattr("rtesi.training.streams.BATCH_SIZE", 1)  # an export reads just one example
     result = cli("bench", "--part", "growth", "--duration", 2)
     for row in ("64 channels", "500 Hz", "1284 sources, sloreta", "1284 sources, lstm"):
         assert re.search(rf"{row}( +\d+\.\d\d){{4}}\n", result.out), result.log

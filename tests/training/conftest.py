@@ -28,11 +28,13 @@ def shared_validation_batches():
 
 @pytest.fixture(scope="session", autouse=True)
 def one_table_of_onnx_operators():
-    """Torch's exporter builds the same table for each export, which takes it a second."""
+    """Torch's exporter builds the same tables for each export, which takes it over a second."""
+    from torch._export import utils
     from torch.onnx._internal.exporter._registration import ONNXRegistry
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
             ONNXRegistry, "from_torchlib", staticmethod(cache(ONNXRegistry.from_torchlib))
         )
+        patch.setattr(utils, "_materialize_cpp_cia_ops", cache(utils._materialize_cpp_cia_ops))
         yield
