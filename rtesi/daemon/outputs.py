@@ -104,9 +104,9 @@ class LiveOutput(Output):
         if not self._has_sent_regions and publisher.wants(b"regions"):
             self._send(b"regions", flags, {"data": estimator.regions(hop)})
         if publisher.wants(b"power"):
-            peak = estimator.peak(power := estimator.power())
+            peak = estimator.peak()
             fields = vars(peak) | {"position": peak.position.tolist()}
-            self._send(b"power", flags, {"data": power, "peak": fields})
+            self._send(b"power", flags, {"data": estimator.power(), "peak": fields})
         if publisher.wants(b"sources"):
             self._send(b"sources", flags, {"data": estimator.currents})
         if not ((wants_traces := b"eeg" in publisher.subscribed) or self._sinks):

@@ -72,8 +72,8 @@ class Collector(Output):
         self._waiting.append((features, tuple(self._pipeline.bads)))
 
     def sources(self, hop: Hop, estimator: SourceEstimator) -> None:
-        (features, bads), power = self._waiting.popleft(), estimator.power()
-        currents, regions, peak = _NO_CURRENTS, _NO_CURRENTS, estimator.peak(power)
+        (features, bads), power = self._waiting.popleft(), estimator.power().copy()
+        currents, regions, peak = _NO_CURRENTS, _NO_CURRENTS, estimator.peak()
         if self.wants_currents:
             currents, regions = estimator.currents, estimator.regions(hop)
         estimate = Estimate(hop.sample, currents, power, regions, hop.flags, peak, bads)

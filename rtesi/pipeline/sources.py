@@ -68,6 +68,7 @@ class SourceEstimator:
         self._solved: list[Floats] = []
         self._skips_currents = False
         self._known_power: Floats | None = None
+        self._known_peak: tuple[int, float | None, float] | None = None
         self.currents: Samples = np.zeros((len(sources), 0), np.float32)
         """(sources, times) of the hop that was solved last, if they were wanted."""
 
@@ -121,26 +122,29 @@ class SourceEstimator:
         return self._solve_waiting(_LOOK_AHEAD if hop else -1)
 
     def power(self) -> Floats:
-        """Return each source's mean square current over the window."""
+        """Return each source's mean square current over the window. Do not change the array."""
         if self._known_power is None:
             sliding = self._power
             self._known_power = sliding.mean() if sliding else self._solver.power(self._length)
         return self._known_power
 
-    def peak(self, power: Floats) -> Peak:
-        assert self._hop
-        source, window = int(power.argmax()), self._referenced.newest(self._length)
-        if self._power:
-            radius = self._solver.radius(source, self._power.age_of_largest(source))
-            explained = self._hop.operator.goodness_of_fit.explained(window, source)
-        else:
-            radius, explained = self._solver.radius_and_explained(window, source)
+    def peak(self) -> Peak:
+        """Return the source where `power` is greatest."""
+        source, radius, explained = self._known_peak = self._known_peak or self._find_peak()
         return Peak(source, self._positions[source].copy(), radius, explained)
 
     def precompute(self) -> None:
         """Run the network now, if the next hop would otherwise begin with that."""
         if not self._executor:
             self._solver.precompute()
+
+    def _find_peak(self) -> tuple[int, float | None, float]:
+        assert self._hop
+        source, window = int(self.power().argmax()), self._referenced.newest(self._length)
+        if not self._power:
+            return source, *self._solver.radius_and_explained(window, source)
+        radius = self._solver.radius(source, self._power.age_of_largest(source))
+        return source, radius, self._hop.operator.goodness_of_fit.explained(window, source)
 
     def _look_ahead(self, hops: Iterable[Hop]) -> None:
         for adapter, group in groupby(hops, lambda hop: hop.operator.adapter):
@@ -163,7 +167,9 @@ class SourceEstimator:
     def _run_solver(self, hop: Hop) -> None:
         if hop is self._hop:  # for `regions` already
             return
-        self._hop, self._known_power = hop, None
+        self._hop = hop
+        if len(hop.eeg):  # a hop with no sample repeats them, whether or not the network has run
+            self._known_power = self._known_peak = None
         if self._skips_currents:
             self._solver.advance(hop.eeg, hop.operator.adapter)
             power = self.power()
@@ -176,7 +182,7 @@ class SourceEstimator:
             self._flag_failure()
         if not is_finite:
             self.currents[:], self._solved = 0, [np.zeros_like(each) for each in self._solved]
-            self._known_power = None
+            self._known_power = self._known_peak = None
             self._solver.reset()
             self._solver.solve(hop.eeg[:0], hop.operator.adapter)  # so that it has a `power`
             self._look_ahead(self._waiting)

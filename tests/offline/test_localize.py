@@ -84,6 +84,19 @@ def test_a_long_files_power_is_the_localizers_to_the_last_bit(cli, tmp_path, mod
     assert saved()["bads"][-1] == CAP_32[5]
 
 
+def test_hops_with_no_sample_repeat_the_power_in_a_file_as_they_do_live(cli, file):
+    assert cli("localize", file, "--hop", 0.004, "--out", "out.npz").code == 0
+    localizer, eeg = Localizer(CAP_32, SFREQ, hop=0.004), mne.io.read_raw(file, verbose="error")
+    powers, radii = [], []
+    for chunk in np.split(eeg.get_data(), eeg.n_times // round(0.004 * SFREQ), axis=1):
+        (estimate,) = localizer.push(chunk)
+        powers.append(estimate.power.copy())
+        radii.append(estimate.peak.radius)
+        estimate.power[:] = 0  # a caller's own arithmetic must not reach the next estimate
+    np.testing.assert_array_equal(saved()["power"].T, powers)
+    np.testing.assert_array_equal(saved()["peak_radii"], radii)
+
+
 def test_a_network_that_fails_is_flagged_whether_or_not_currents_are_written(
     cli, file, monkeypatch
 ):
