@@ -57,9 +57,10 @@ class LiveOutput(Output):
         self._pulled = perf_counter()
 
     def is_urgent(self) -> bool:
-        return bool(
-            self._sinks or self.triggers.serial
-        ) or not self._publisher.subscribed.isdisjoint(_URGENT)
+        if not self._has_time:  # such short hops keep the caches warm, and leave no time to prepare
+            return False
+        is_subscribed = not self._publisher.subscribed.isdisjoint(_URGENT)
+        return bool(is_subscribed or self._sinks or self.triggers.serial)
 
     def wants_regions(self) -> bool:
         self._filtered = perf_counter()

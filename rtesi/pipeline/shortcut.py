@@ -17,6 +17,8 @@ from rtesi.quality.levels import HIGH_BAND_TAPS
 
 MAX_TIMES = 4
 """The most output samples in a hop for which the shortcut is worth preparing."""
+MAX_CHANNELS = 200
+"""The most channels, likewise. At 256 it adds half to the daemon's work, and saves only 0.2 ms."""
 
 
 class Shortcut:

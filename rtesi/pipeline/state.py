@@ -18,7 +18,7 @@ from rtesi.pipeline.deadlines import FlagDeadlines
 from rtesi.pipeline.operator import Operator
 from rtesi.pipeline.output import Output
 from rtesi.pipeline.scaler import Scaler, Values
-from rtesi.pipeline.shortcut import MAX_TIMES, Shortcut
+from rtesi.pipeline.shortcut import MAX_CHANNELS, MAX_TIMES, Shortcut
 from rtesi.pipeline.sources import Hop, SourceEstimator
 from rtesi.pipeline.wide_bands import WideBands
 from rtesi.quality.artifacts import ArtifactCleaner
@@ -190,7 +190,9 @@ class StreamState:
         n_times = self._preprocessor.n_outputs(count)
         if not (0 < n_times <= MAX_TIMES and cleaner and scaler.is_settled) or offsets is None:
             return
-        if self.sources.has_failed or not (margin := cleaner.margin(n_times)):
+        if len(offsets) > MAX_CHANNELS or self.sources.has_failed:
+            return
+        if not (margin := cleaner.margin(n_times)):
             return
         if self.monitor and self.monitor.n_missing < n_times:  # its review falls inside the hop
             return
