@@ -33,6 +33,8 @@ _METHODS, _SIDES = ("adaptive", "fixed"), {"left": 1, "right": -1}
 
 @dataclass
 class _Person:
+    """One person's resting recording, and their runs with trials."""
+
     rest: Path
     tasks: list[Path] = field(default_factory=list)
 
