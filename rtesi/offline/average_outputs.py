@@ -1,5 +1,6 @@
 """The files that `rtesi localize` writes for averages. See docs/commands.md for their formats."""
 
+import csv
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -31,7 +32,7 @@ def write_averages(
                     written.append(path)
                 case ".csv":
                     columns = [*pipeline.head.sources.region_names, "flags", "condition"]
-                    table = open_table(stack, path, columns, solved)
+                    table = csv.writer(open_table(stack, path, columns, solved))
                     for name, own in solved.items():
                         for time, currents in zip(own.times, own.regions.T, strict=True):
                             cells = (f"{each:.9g}" for each in currents)

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -174,7 +174,8 @@ class _Regions(ResultFile):
             *(name for _, name in self._times.markers),
             *(b.name for b in options.blocks.declared),
         ]
-        self._table = open_table(self._stack, self._path, columns, texts)
+        self._file = open_table(self._stack, self._path, columns, texts)
+        self._table = csv.writer(self._file)
         # Nine digits keep a float32 whole.
         self._numbers = ",".join(["%.6f"] + ["%.9g"] * len(self._sources.region_names))
         self._n_marked = 0
@@ -186,9 +187,10 @@ class _Regions(ResultFile):
             features = [f"{values[n]:.9g}" if n in values else "" for n in self._features]
             rows = result.estimate.regions.T.tolist()
             for time, currents in zip(self._times.of_currents(result), rows, strict=True):
-                numbers = (self._numbers % (time, *currents)).split(",")
                 markers = [self._markers_until(time)] if self._has_markers else []
-                self._table.writerow([*numbers, flags, *markers, *features])
+                # The numbers need no quoting, and csv's check for that would double the time.
+                self._file.write(self._numbers % (time, *currents))
+                self._table.writerow(["", flags, *markers, *features])
 
     def _markers_until(self, time: float) -> str:
         """Join the markers that are nearest to the row at this time."""
@@ -222,14 +224,16 @@ def stc_header(start: float, vertices: Ints, n_times: int) -> bytes:
     return struct.pack(">ff", 1000 * start, 1000 / OUTPUT_SFREQ) + counts.tobytes()
 
 
-def open_table(stack: ExitStack, path: Path, columns: list[str], texts: Iterable[str] = ()) -> Any:
+def open_table(
+    stack: ExitStack, path: Path, columns: list[str], texts: Iterable[str] = ()
+) -> TextIO:
     """Begin a CSV file with `time` and these columns. Its cells will have these `texts` too."""
     is_plain = all(text.isascii() for text in (*columns, *texts))
     encoding = "ascii" if is_plain else "utf-8-sig"  # as Excel wants it
     scratch = stack.enter_context(replacing(path))
-    table = csv.writer(stack.enter_context(scratch.open("w", encoding=encoding, newline="")))
-    table.writerow(["time", *map(as_text, columns)])
-    return table
+    file = stack.enter_context(scratch.open("w", encoding=encoding, newline=""))
+    csv.writer(file).writerow(["time", *map(as_text, columns)])
+    return file
 
 
 def as_text(name: str) -> str:
