@@ -68,7 +68,7 @@ def _hop_by_hop(
         pipeline = playback.pipeline
         formats = {path: output_format(path, pipeline.head.sources) for path in paths}
         outputs = [kind(stack, path, pipeline, playback.times) for path, kind in formats.items()]
-        collector = Collector(pipeline, any(output.has_currents for output in outputs))
+        collector = Collector(pipeline, {output.reads for output in outputs})
         stack.callback(gc.set_threshold, *gc.get_threshold())
         gc.set_threshold(_GC_THRESHOLD)
         for share in playback.play(collector):

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, ClassVar, TextIO
 
 import numpy as np
 
@@ -33,7 +33,8 @@ NPZ_FORMAT_VERSION = 1
 class ResultFile(ABC):
     """Writes one format to scratch files, which take their places if the stack ends well."""
 
-    has_currents = True
+    reads: ClassVar[str]
+    """The part of an estimate that it needs: "sources", "regions" or "power"."""
 
     def __init__(
         self, stack: ExitStack, path: Path, pipeline: Pipeline, times: ResultTimes
@@ -60,7 +61,7 @@ class ResultFile(ABC):
 class _Power(ResultFile):
     """An .npz file, with an entry for each hop."""
 
-    has_currents = False
+    reads = "power"
 
     def _open(self) -> None:
         shape = len(self._sources), self._times.n_samples // self._pipeline.hop_length
@@ -122,6 +123,8 @@ class _Currents(ResultFile):
     MNE writes these only from memory.
     """
 
+    reads = "sources"
+
     def _open(self) -> None:
         self._paths, self._rows = zip(*stc_parts(self._path, self._sources), strict=True)
         self._files = [self._stack.enter_context(self._scratch(p).open("wb")) for p in self._paths]
@@ -163,6 +166,8 @@ class _Currents(ResultFile):
 
 class _Regions(ResultFile):
     """A .csv file, with a row for each sample of the regions' currents."""
+
+    reads = "regions"
 
     def _open(self) -> None:
         options = self._pipeline.options

@@ -73,7 +73,9 @@ class ResultTimes:
 
     def of_currents(self, result: Result) -> list[float]:
         """Return the seconds from the file's start to each sample of a hop's currents."""
-        return self.of_samples(result.estimate.sample, result.lag, result.estimate.sources.shape[1])
+        estimate = result.estimate  # which may have only one of the two
+        count = max(estimate.sources.shape[1], estimate.regions.shape[1])
+        return self.of_samples(estimate.sample, result.lag, count)
 
     def of_samples(self, sample: int, lag: float, count: int) -> list[float]:
         """The same for `count` output samples, of which the newest lags this input sample."""

@@ -1,12 +1,13 @@
 """Where `Pipeline.step` sends a hop's results."""
 
 from collections import deque
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rtesi.arrays import Samples
+from rtesi.arrays import Floats, Samples
 from rtesi.pipeline.estimate import Estimate
 from rtesi.pipeline.scaler import Values
 from rtesi.pipeline.sources import Hop, SourceEstimator
@@ -15,7 +16,8 @@ from rtesi.study.feedback import FeatureValues
 if TYPE_CHECKING:
     from rtesi.pipeline.pipeline import Pipeline
 
-_NO_CURRENTS = np.zeros((0, 0), np.float32)
+_PARTS = "sources", "regions", "power"
+_NOTHING: Floats = np.zeros((0, 0), np.float32)
 
 
 class Output:
@@ -62,9 +64,9 @@ class Result:
 class Collector(Output):
     """Keeps every result of a pipeline until `take` is called."""
 
-    def __init__(self, pipeline: "Pipeline", wants_currents: bool = True) -> None:
-        """Unless it `wants_currents`, its estimates' `sources` and `regions` are empty."""
-        self._pipeline, self.wants_currents = pipeline, wants_currents
+    def __init__(self, pipeline: "Pipeline", wanted: Collection[str] = _PARTS) -> None:
+        """Its estimates have only the `wanted` ones of "sources", "regions" and "power"."""
+        self._pipeline, self._wanted, self.wants_currents = pipeline, wanted, "sources" in wanted
         self._waiting: deque[tuple[FeatureValues, tuple[str, ...]]] = deque()
         self._results: list[Result] = []
 
@@ -72,10 +74,12 @@ class Collector(Output):
         self._waiting.append((features, tuple(self._pipeline.bads)))
 
     def sources(self, hop: Hop, estimator: SourceEstimator) -> None:
-        (features, bads), power = self._waiting.popleft(), estimator.power().copy()
-        currents, regions, peak = _NO_CURRENTS, _NO_CURRENTS, estimator.peak()
-        if self.wants_currents:
-            currents, regions = estimator.currents, estimator.regions(hop)
+        features, bads = self._waiting.popleft()
+        currents = estimator.currents if self.wants_currents else _NOTHING
+        regions = estimator.regions(hop) if "regions" in self._wanted else _NOTHING
+        power, peak = _NOTHING, None
+        if "power" in self._wanted:
+            power, peak = estimator.power().copy(), estimator.peak()
         estimate = Estimate(hop.sample, currents, power, regions, hop.flags, peak, bads)
         self._results.append(Result(estimate, features, hop.lag))
 

@@ -117,6 +117,14 @@ def test_a_network_that_fails_is_flagged_whether_or_not_currents_are_written(
     assert np.char.count(alone["flags"], "gap").nonzero()[0].tolist() == list(range(66, 116))
 
 
+@pytest.mark.parametrize("model", ["default", "lstm"])
+def test_a_format_alone_is_as_it_is_beside_the_others(cli, file, tmp_path, model):
+    for outputs in ["all.npz", "all.stc", "all.csv"], ["one.stc"], ["one.csv"]:
+        assert cli("localize", file, "--model", model, *(f"--out={k}" for k in outputs)).code == 0
+    for end in "-lh.stc", "-rh.stc", ".csv":
+        assert (tmp_path / f"one{end}").read_bytes() == (tmp_path / f"all{end}").read_bytes()
+
+
 def test_skips_may_overlap_and_reach_beyond_the_end():
     changes = [(10, Gap(5)), (12, Gap(3)), (30, Gap(20)), (35, Gap(1))]
     assert [list(each) for each, _ in stretches(changes, 40)] == [
