@@ -23,7 +23,7 @@ from rtesi.quality.eyes import eye_covariance
 
 RANK = 32
 N_PLACES, N_PROBES = 256, 48
-"""For a network that is trained now. More take longer, and gain a millimetre at most."""
+"""For a network that is trained now. More take longer, and gain up to about a millimetre."""
 UNIT = 0.05
 """The network's unit of length, in metres."""
 
