@@ -132,10 +132,10 @@ def _averages(distances: Floats, width: float) -> csr_array:
 
 def _place_fields(head: Head, places: Places) -> Floats:
     """Return the referenced lead field (channels, 3, places) for currents along x, y and z."""
-    weights, normals = places.weights, head.sources.normals
     if (free := head.free_gain()) is not None:
-        fields = np.array([weights @ each for each in free])
+        fields = np.array([places.weights @ each for each in free])
     else:  # a fixed-orientation solution has only the directions that its folds offer
+        normals = head.sources.normals
         weights = _averages(cdist(places.positions, head.sources.positions), _FOLD_WIDTH)
         sums = np.array([weights @ (each[:, None] * normals) for each in head.lead_field])
         spread = weights @ (normals[:, :, None] * normals[:, None]).reshape(-1, 9)

@@ -133,7 +133,7 @@ class _Currents(ResultFile):
         self._write_headers()
 
     def add(self, results: list[Result]) -> None:
-        times = np.array([time for result in results for time in self._times.of_currents(result)])
+        times = np.hstack([self._times.of_currents(r, r.estimate.sources) for r in results])
         currents = np.vstack([result.estimate.sources.T for result in results]).astype(">f4")
         resumptions = 1 + np.flatnonzero(np.diff(times) > 1.01 / OUTPUT_SFREQ)
         for start, stop in pairwise([0, *resumptions, len(times)] if len(times) else []):
@@ -190,8 +190,8 @@ class _Regions(ResultFile):
             flags = " ".join(result.estimate.flags)
             values = result.features.own or result.features.values
             features = [f"{values[n]:.9g}" if n in values else "" for n in self._features]
-            rows = result.estimate.regions.T.tolist()
-            for time, currents in zip(self._times.of_currents(result), rows, strict=True):
+            times = self._times.of_currents(result, result.estimate.regions)
+            for time, currents in zip(times, result.estimate.regions.T.tolist(), strict=True):
                 markers = [self._markers_until(time)] if self._has_markers else []
                 # The numbers need no quoting, and csv's check for that would double the time.
                 self._file.write(self._numbers % (time, *currents))

@@ -3,6 +3,7 @@
 from bisect import bisect_right, insort
 from collections.abc import Iterator, Sequence
 
+from rtesi.arrays import Samples
 from rtesi.dsp.preprocess import OUTPUT_SFREQ
 from rtesi.io.files.reader import Recording
 from rtesi.pipeline.changes import Change, Gap, SetFeatures
@@ -71,11 +72,9 @@ class ResultTimes:
         """Return the seconds from the file's start to a hop's newest sample."""
         return self._timeline.seconds(self.file_sample(result.estimate.sample))
 
-    def of_currents(self, result: Result) -> list[float]:
-        """Return the seconds from the file's start to each sample of a hop's currents."""
-        estimate = result.estimate  # which may have only one of the two
-        count = max(estimate.sources.shape[1], estimate.regions.shape[1])
-        return self.of_samples(estimate.sample, result.lag, count)
+    def of_currents(self, result: Result, currents: Samples) -> list[float]:
+        """Return the seconds from the file's start to each sample of a hop's sources or regions."""
+        return self.of_samples(result.estimate.sample, result.lag, currents.shape[1])
 
     def of_samples(self, sample: int, lag: float, count: int) -> list[float]:
         """The same for `count` output samples, of which the newest lags this input sample."""

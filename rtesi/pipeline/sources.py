@@ -168,7 +168,7 @@ class SourceEstimator:
         if hop is self._hop:  # for `regions` already
             return
         self._hop = hop
-        if len(hop.eeg):  # a hop with no sample repeats them, whether or not the network has run
+        if len(hop.eeg):  # an empty hop repeats the power and peak, even after a network's run
             self._known_power = self._known_peak = None
         if self._skips_currents:
             self._solver.advance(hop.eeg, hop.operator.adapter)

@@ -20,7 +20,7 @@ from rtesi.training.networks.matrices import (
 
 # The rows of `Regression.products`: the fields along x, y and z, times each other and the pattern.
 _XX, _YY, _ZZ, _XY, _YZ, _ZX, _X, _Y, _Z = range(9)
-_DIAGONAL = [[1, 1, 1, 0, 0, 0, 0, 0, 0]]
+_TRACE = [[1, 1, 1, 0, 0, 0, 0, 0, 0]]
 _FIRST_AXES, _SECOND_AXES = [0, 1, 2] * 3, [0, 1, 2, 1, 2, 0]
 # In the order of the first six rows, each one's cofactor is a * b - c * d.
 _COFACTORS = [
@@ -166,9 +166,9 @@ class Fit:
     @classmethod
     def of(cls, sums: Regression, head: StaticInputs) -> Self:
         products, energy = sums.products, sums.energy
-        diagonal, ones = products.new_tensor(_DIAGONAL), products.new_ones(1, products.shape[-1])
-        gain = (diagonal @ products).clamp(min=1e-9)
-        ridges = plus_product(3e-4 * diagonal.mT, diagonal.mT, sums.ridge + energy.reciprocal())
+        trace, ones = products.new_tensor(_TRACE), products.new_ones(1, products.shape[-1])
+        gain = (trace @ products).clamp(min=1e-9)
+        ridges = plus_product(3e-4 * trace.mT, trace.mT, sums.ridge + energy.reciprocal())
         moments, determinant = _solve_3x3(products / gain + ridges)
         misfits = plus_product(energy, ones[:, :3], moments * products[..., _X:, :], -1)
         misfits = misfits.clamp(min=1)
